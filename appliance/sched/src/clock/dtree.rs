@@ -6,6 +6,9 @@
 //!
 //! A sweep visits full slots in order. To pass m of them takes m²/2 slots' worth of service at least, so one packet
 //! passes at most 2√slots however many flows finish; a crowd within a slot is cut off a subtree at a time.
+//!
+//! The root changes with the number of flows and their window. So that no one call has all the breakpoints to move, each
+//! moves a few: from the old ring to the one trie, and then from there to the new ring. Meanwhile both are searched.
 
 use super::trie::{Cells, Trie};
 use super::{Breakpoints, Pools, Sums, Sweep, TreeShape};
@@ -14,11 +17,24 @@ use crate::queue::ring::{self, Ring};
 
 /// How many full slots ahead of a sweep a large tree fetches its nodes.
 const LOOK_AHEAD: usize = 4;
+/// The breakpoints that are moved when a flow comes or goes: enough to give a tree its first ring at once.
+const MOVED_PER_FLOW: u32 = ring::FIRST_TIER + 1;
+/// And with each removal or sweep.
+const MOVED_PER_PACKET: u32 = 2;
+
+/// How far a change of root has come. Except when it is settled, there is a ring.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Root {
+    Settled,
+    Gathering,
+    Spreading,
+}
 
 pub(crate) struct DTree {
     ring: Option<Box<Ring<Trie>>>,
-    /// All the breakpoints, while there is no ring.
+    /// All the breakpoints while there is no ring, and some while the root changes.
     narrow: Trie,
+    root: Root,
     flows: u32,
     /// The number of flows that the root was last chosen for.
     chosen_for: u32,
@@ -26,71 +42,103 @@ pub(crate) struct DTree {
 }
 
 impl DTree {
-    /// Moves every breakpoint below a root that suits the number of flows and their window.
+    /// Takes so many steps towards a root that suits the number of flows and their window.
     #[cold]
-    fn change_root(&mut self, pools: &mut Pools) {
-        // Most tags are just ahead of the clock. Among many flows, narrower slots there are worth some sharing by laps.
-        let window_bits = self.window_bits.saturating_sub(if ring::next_tier(self.flows).is_none() { 2 } else { 0 });
-        let mut old = std::mem::replace(&mut self.ring, pools.roots.lend(self.flows, window_bits));
-        let narrow = std::mem::replace(&mut self.narrow, Trie::EMPTY);
-        self.chosen_for = self.flows;
-        let slots = std::iter::from_fn(|| old.as_mut()?.take_next(0)).map(|(_, trie)| trie);
-        for trie in slots.chain([narrow]) {
-            trie.drain(&mut pools.cells, &mut |cells, at, weight| self.put(cells, at, weight));
+    fn change_root(&mut self, pools: &mut Pools, steps: u32) {
+        for _ in 0..steps {
+            match self.root {
+                Root::Settled => return,
+                Root::Gathering => self.gather_one(pools),
+                Root::Spreading if self.narrow.is_empty() => self.root = Root::Settled,
+                Root::Spreading => {
+                    let (at, weight) = self.narrow.pop(&mut pools.cells);
+                    self.put(&mut pools.cells, at, weight);
+                }
+            }
         }
-        if let Some(old) = old {
+    }
+
+    /// Moves a breakpoint out of the ring or, if there is none to move, changes the ring.
+    fn gather_one(&mut self, pools: &mut Pools) {
+        if let Some(ring) = &mut self.ring
+            && let Some(slot) = ring.next_full(0)
+        {
+            let (at, weight) = ring[slot].pop(&mut pools.cells);
+            ring.vacate_if(slot, ring[slot].is_empty());
+            return self.narrow.insert(&mut pools.cells, at, weight);
+        }
+        if let Some(old) = self.ring.take() {
             pools.roots.take_back(old);
         }
+        // Most tags are just ahead of the clock. Among many flows, narrower slots there are worth some sharing by laps.
+        let window_bits = self.window_bits.saturating_sub(if ring::next_tier(self.flows).is_none() { 2 } else { 0 });
+        self.ring = pools.roots.lend(self.flows, window_bits);
+        self.chosen_for = self.flows;
+        self.root = if self.ring.is_some() { Root::Spreading } else { Root::Settled };
+    }
+
+    /// After a flow has come or gone: begins a change of root if one is `wanted`, and goes on with any.
+    fn follow_flows(&mut self, pools: &mut Pools, wanted: bool) {
+        if wanted {
+            self.root = Root::Gathering;
+        }
+        if self.root != Root::Settled {
+            self.change_root(pools, MOVED_PER_FLOW);
+        }
+    }
+
+    /// Flows whose tags tie share a breakpoint, which may now be partly in the ring and partly not.
+    #[cold]
+    fn remove_while_changing(&mut self, pools: &mut Pools, at: Tag, weight: u64) {
+        let narrow = self.narrow.weight_at(&pools.cells, at).min(weight);
+        if narrow > 0 {
+            self.narrow.remove(&mut pools.cells, at, narrow);
+        }
+        if narrow < weight {
+            self.take(&mut pools.cells, at, weight - narrow);
+        }
+        self.change_root(pools, MOVED_PER_PACKET);
+    }
+
+    /// Each breakpoint passed in one part brings those of the other nearer, so they take turns until neither has any.
+    #[cold]
+    fn pass_while_changing(&mut self, pools: &mut Pools, sweep: &mut Sweep) -> Option<Tag> {
+        let next = loop {
+            let in_ring = self.sweep_root(&mut pools.cells, sweep);
+            let weight = sweep.weight;
+            let in_narrow = if self.narrow.is_empty() { None } else { self.narrow.pass(&mut pools.cells, sweep) };
+            if sweep.weight == weight {
+                break in_ring.into_iter().chain(in_narrow).min_by_key(|next| next.since(sweep.from));
+            }
+        };
+        self.change_root(pools, MOVED_PER_PACKET);
+        next
     }
 
     #[inline(always)]
     fn put(&mut self, cells: &mut Cells, at: Tag, weight: u64) {
-        let Some(ring) = &mut self.ring else { return self.narrow.insert(cells, at, weight) };
+        let Some(ring) = self.ring.as_mut().filter(|_| self.root != Root::Gathering) else {
+            return self.narrow.insert(cells, at, weight);
+        };
         let slot = ring.slot_of(at);
         // An empty slot is only written, which does not wait for its cache line as reading it would.
         let mut trie = if ring.occupy(slot) { ring[slot] } else { Trie::EMPTY };
         trie.insert(cells, at, weight);
         ring[slot] = trie;
     }
-}
-
-impl Breakpoints for DTree {
-    const EMPTY: Self = Self { ring: None, narrow: Trie::EMPTY, flows: 0, chosen_for: 0, window_bits: 0 };
-
-    fn admit(&mut self, pools: &mut Pools, span: u64) {
-        self.flows += 1;
-        let widens = ring::window_bits(span) > self.window_bits;
-        self.window_bits = self.window_bits.max(ring::window_bits(span));
-        if (widens && self.ring.is_some()) || ring::slots_for(self.flows) > ring::slots_for(self.chosen_for) {
-            self.change_root(pools);
-        }
-    }
-
-    fn dismiss(&mut self, pools: &mut Pools) {
-        self.flows -= 1;
-        // Well below the tier, so that flows which come and go at its edge do not move the tree each time.
-        if ring::slots_for(self.flows.saturating_mul(4)) < ring::slots_for(self.chosen_for) {
-            self.change_root(pools);
-        }
-    }
 
     #[inline(always)]
-    fn insert(&mut self, pools: &mut Pools, at: Tag, weight: u64) {
-        self.put(&mut pools.cells, at, weight);
-    }
-
-    #[inline(always)]
-    fn remove(&mut self, pools: &mut Pools, at: Tag, weight: u64) {
-        let Some(ring) = &mut self.ring else { return self.narrow.remove(&mut pools.cells, at, weight) };
+    fn take(&mut self, cells: &mut Cells, at: Tag, weight: u64) {
+        let Some(ring) = &mut self.ring else { return self.narrow.remove(cells, at, weight) };
         let slot = ring.slot_of(at);
-        ring[slot].remove(&mut pools.cells, at, weight);
+        ring[slot].remove(cells, at, weight);
         ring.vacate_if(slot, ring[slot].is_empty());
     }
 
     #[inline(always)]
-    fn pass(&mut self, pools: &mut Pools, sweep: &mut Sweep) -> Option<Tag> {
+    fn sweep_root(&mut self, cells: &mut Cells, sweep: &mut Sweep) -> Option<Tag> {
         let Some(ring) = &mut self.ring else {
-            return if self.narrow.is_empty() { None } else { self.narrow.pass(&mut pools.cells, sweep) };
+            return if self.narrow.is_empty() { None } else { self.narrow.pass(cells, sweep) };
         };
         let mut begin = ring.floor(sweep.from);
         loop {
@@ -100,10 +148,10 @@ impl Breakpoints for DTree {
             if self.flows >= ring::COLD
                 && let Some(later) = ring.full_ahead(slot, LOOK_AHEAD)
             {
-                later.prefetch(&pools.cells);
+                later.prefetch(cells);
             }
             // A tag of a later lap is tested without the breakpoints between. That can only make it seem further off.
-            match ring[slot].pass(&mut pools.cells, sweep) {
+            match ring[slot].pass(cells, sweep) {
                 None => ring.vacate_if(slot, true),
                 Some(next) if next.before(end) => return Some(next),
                 Some(_) if !sweep.reach(end, Sums::default()) => return Some(end),
@@ -111,6 +159,51 @@ impl Breakpoints for DTree {
             }
             begin = end;
         }
+    }
+}
+
+impl Breakpoints for DTree {
+    const EMPTY: Self =
+        Self { ring: None, narrow: Trie::EMPTY, root: Root::Settled, flows: 0, chosen_for: 0, window_bits: 0 };
+
+    fn admit(&mut self, pools: &mut Pools, span: u64) {
+        self.flows += 1;
+        let widens = ring::window_bits(span) > self.window_bits;
+        self.window_bits = self.window_bits.max(ring::window_bits(span));
+        let outgrown = ring::slots_for(self.flows) > ring::slots_for(self.chosen_for);
+        self.follow_flows(pools, outgrown || (widens && self.ring.is_some()));
+    }
+
+    fn dismiss(&mut self, pools: &mut Pools) {
+        self.flows -= 1;
+        // Well below the tier, so that flows which come and go at its edge do not move the tree each time.
+        self.follow_flows(pools, ring::slots_for(self.flows.saturating_mul(4)) < ring::slots_for(self.chosen_for));
+    }
+
+    #[inline(always)]
+    fn insert(&mut self, pools: &mut Pools, at: Tag, weight: u64) {
+        self.put(&mut pools.cells, at, weight);
+    }
+
+    #[inline(always)]
+    fn remove(&mut self, pools: &mut Pools, at: Tag, weight: u64) {
+        if self.root == Root::Settled {
+            self.take(&mut pools.cells, at, weight);
+        } else {
+            self.remove_while_changing(pools, at, weight);
+        }
+    }
+
+    #[inline(always)]
+    fn pass(&mut self, pools: &mut Pools, sweep: &mut Sweep) -> Option<Tag> {
+        if self.root == Root::Settled {
+            return self.sweep_root(&mut pools.cells, sweep);
+        }
+        // A copy, so that the caller's sweep can stay in registers.
+        let mut copy = *sweep;
+        let next = self.pass_while_changing(pools, &mut copy);
+        *sweep = copy;
+        next
     }
 
     fn clear(&mut self, pools: &mut Pools) {
@@ -129,6 +222,7 @@ impl Breakpoints for DTree {
         let slots = self.ring.iter().flat_map(|ring| ring.slots());
         slots.chain([&self.narrow]).for_each(|trie| trie.tags(&pools.cells, &mut tags));
         tags.sort_unstable();
+        tags.dedup();
         TreeShape { depth: depth(&tags), breakpoints: tags.len() as u32 }
     }
 }
@@ -143,7 +237,51 @@ fn depth(keys: &[u64]) -> u32 {
 
 #[cfg(test)]
 mod tests {
-    use crate::{Bytes, Child, ClockKind, Config, Kind, Link, Nanos, Packet, Tag, Weight};
+    use super::*;
+    use crate::{Bytes, Child, ClockKind, Config, Kind, Link, Nanos, Packet, Weight};
+
+    /// Against a sorted list, with ties, with sweeps that pass anything from nothing to a crowd, and across the
+    /// wrap-around. The window widens often, so that the root is changing for much of the time.
+    #[test]
+    fn a_changing_root_moves_few_breakpoints_a_call_and_passes_the_right_ones() {
+        const FLOWS: usize = 2000;
+        let (mut random, mut pools, mut tree) = (fastrand::Rng::with_seed(1), Pools::new(FLOWS), DTree::EMPTY);
+        (0..FLOWS).for_each(|_| tree.admit(&mut pools, 1 << 10));
+        let (origin, mut now, mut plain) = (Tag(0).minus(1 << 18), 0, Vec::<(u64, u64)>::new());
+        let narrow_len = |tree: &DTree, pools: &Pools| {
+            let mut tags = Vec::new();
+            tree.narrow.tags(&pools.cells, &mut tags);
+            tags.len()
+        };
+        let mut changing = 0;
+        for step in 0..12_000 {
+            while plain.len() < FLOWS {
+                let (at, weight) = (now + 1 + random.u64(..4000) * 8, random.u64(1..=3));
+                tree.insert(&mut pools, origin.plus(at), weight);
+                plain.push((at, weight));
+            }
+            let before = narrow_len(&tree, &pools);
+            if step % 1000 == 0 {
+                tree.dismiss(&mut pools);
+                tree.admit(&mut pools, 1 << (11 + step / 1000));
+            }
+            let (at, weight) = plain.swap_remove(random.usize(..FLOWS));
+            tree.remove(&mut pools, origin.plus(at), weight);
+            assert!(narrow_len(&tree, &pools).abs_diff(before) <= 21, "step {step}");
+            changing += u32::from(tree.root != Root::Settled);
+
+            let total = |plain: &[(u64, u64)]| plain.iter().map(|&(_, weight)| weight).sum();
+            let end = now + random.u64(..if step % 300 == 299 { 20_000 } else { 40 });
+            let work = plain.iter().map(|&(at, weight)| (at.min(end) - now) * weight).sum();
+            let mut sweep = Sweep { from: origin.plus(now), weight: total(&plain), work, reached: 0, steps: 0 };
+            let next = tree.pass(&mut pools, &mut sweep).unwrap().since(origin).cast_unsigned();
+            plain.retain(|&(at, _)| at > end);
+            assert_eq!((sweep.weight, sweep.work), (total(&plain), (end - now) * total(&plain)), "step {step}");
+            assert!(end < next && plain.iter().all(|&(at, _)| next <= at), "step {step}");
+            now = end;
+        }
+        assert!((3000..11_000).contains(&changing) && now > 1 << 18, "{changing}, {now}");
+    }
 
     /// Flows join until the root is at its widest and leave until it is one trie again, lighter ones later, across
     /// the wrap-around. `wfq` leaves every breakpoint in the tree, so slots hold tags of later laps too.

@@ -275,20 +275,25 @@ impl Trie {
         crate::cache::prefetch(cells.cells.get(self.root as usize));
     }
 
-    /// Takes out the breakpoints one by one, in no order.
-    pub(super) fn drain(self, cells: &mut Cells, each: &mut impl FnMut(&mut Cells, Tag, u64)) {
-        if self.root == NONE {
-            return;
+    /// Takes out one breakpoint of a trie that is not empty, and returns its tag and weight.
+    pub(super) fn pop(&mut self, cells: &mut Cells) -> (Tag, u64) {
+        let Cell { key, sums, .. } = *self.leaf_towards(cells, Tag(0));
+        self.remove(cells, Tag(key), sums.weight);
+        (Tag(key), sums.weight)
+    }
+
+    /// The weight that leaves at a tag; zero if it is no breakpoint.
+    pub(super) fn weight_at(self, cells: &Cells, at: Tag) -> u64 {
+        Some(self.leaf_towards(cells, at)).filter(|leaf| leaf.key == at.0).map_or(0, |leaf| leaf.sums.weight)
+    }
+
+    /// Where a search for `at` ends. In an empty trie that is cell 0, a leaf of no weight.
+    fn leaf_towards(self, cells: &Cells, at: Tag) -> &Cell {
+        let mut cell = &cells[self.root];
+        while !cell.is_leaf() {
+            cell = &cells[cell.below[cell.side_of(at.0)]];
         }
-        let cell = cells[self.root];
-        cells[self.root].below = [NONE; 2];
-        cells.discard_subtree(self.root);
-        if cell.is_leaf() {
-            each(cells, Tag(cell.key), cell.sums.weight);
-        }
-        for root in cell.below {
-            Self { root }.drain(cells, each);
-        }
+        cell
     }
 
     /// Lists the breakpoints' tags.

@@ -5,12 +5,15 @@ use bytemuck::Zeroable;
 use crate::{Child, Tag};
 
 const NONE: u32 = u32::MAX;
+/// The rows that a root takes below it before they begin to be paired.
+const UNPAIRED: u32 = 16;
 
 /// A row's place in a [`Heap`].
 #[derive(Clone, Copy, Debug, Zeroable)]
 pub struct Hook {
     pub(super) key: Tag,
     pub(super) first_child: u32,
+    /// The sibling after this one. A root has none, and counts down here as rows are pushed below it.
     pub(super) next: u32,
     /// The sibling before this one, or the parent of a first child.
     pub(super) previous: u32,
@@ -48,7 +51,8 @@ impl Hooked for Hook {
 
 /// Rows of a table, earliest key first, and lowest row first among equals. The heap itself is one word.
 ///
-/// A push takes constant time and a removal amortized logarithmic time. Keys wrap around, so those in one heap must be
+/// A push takes amortized constant time and a removal amortized logarithmic time. A long run of pushes pairs its rows as
+/// it goes, like a binomial heap, so that the next removal is not left with them all. Keys wrap around, so those in one heap must be
 /// within half a turn of each other.
 #[derive(Clone, Copy, Debug, Zeroable)]
 pub struct Heap {
@@ -70,7 +74,14 @@ impl Heap {
     pub fn push(&mut self, rows: &mut [impl Hooked], row: Child, key: Tag) {
         let hook = rows[row.index()].hook_mut();
         *hook = Hook { key, first_child: NONE, next: NONE, previous: NONE, lane: hook.lane };
-        self.absorb(rows, Self { root: row.0 + 1 });
+        let root = self.first().map_or(row.0, |root| meld(rows, root.0, row.0));
+        self.root = root + 1;
+        let count = &mut rows[root as usize].hook_mut().next;
+        *count = count.wrapping_sub(1);
+        let pushed = !*count;
+        if pushed > UNPAIRED {
+            pair_newest(rows, root, pushed.trailing_zeros());
+        }
     }
 
     /// Takes out a row that is in this heap.
@@ -81,25 +92,6 @@ impl Heap {
         } else {
             remove_inner(rows, row);
         }
-    }
-
-    /// Adds a row by the key that it has, right below `earlier`: a row of this heap whose key is no later, if it has any.
-    pub(super) fn push_after(&mut self, rows: &mut [impl Hooked], row: Child, earlier: Option<Child>) {
-        let (key, mut alone) = (rows[row.index()].hook().key, Self::EMPTY);
-        alone.push(rows, row, key);
-        match earlier {
-            Some(earlier) => adopt(rows, earlier.0, row.0),
-            None => self.absorb(rows, alone),
-        }
-    }
-
-    /// Takes over the rows of another heap.
-    #[inline]
-    pub(super) fn absorb(&mut self, rows: &mut [impl Hooked], other: Self) {
-        self.root = match (self.first(), other.first()) {
-            (Some(ours), Some(theirs)) => meld(rows, ours.0, theirs.0) + 1,
-            _ => self.root | other.root,
-        };
     }
 }
 
@@ -150,6 +142,21 @@ fn adopt(rows: &mut [impl Hooked], top: u32, below: u32) {
     }
 }
 
+/// Melds the first two children of `root`, so many times over.
+#[inline(never)]
+fn pair_newest(rows: &mut [impl Hooked], root: u32, times: u32) {
+    for _ in 0..times {
+        let one = rows[root as usize].hook().first_child;
+        let other = rows[one as usize].hook().next;
+        if other == NONE {
+            return;
+        }
+        rows[root as usize].hook_mut().first_child = rows[other as usize].hook().next;
+        let pair = meld(rows, one, other);
+        adopt(rows, root, pair);
+    }
+}
+
 /// Melds a list of siblings into one root: in pairs from the left, then those from the right.
 fn merge_siblings(rows: &mut [impl Hooked], first: u32) -> u32 {
     let (mut pairs, mut at) = (NONE, first);
@@ -174,4 +181,35 @@ fn merge_siblings(rows: &mut [impl Hooked], first: u32) -> u32 {
     let hook = rows[root as usize].hook_mut();
     (hook.previous, hook.next) = (NONE, NONE);
     root
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn most_children(rows: &[Hook]) -> usize {
+        let some = |row: u32| (row != NONE).then_some(row);
+        let children =
+            |hook: &Hook| std::iter::successors(some(hook.first_child), |&row| some(rows[row as usize].next));
+        rows.iter().map(|hook| children(hook).count()).max().unwrap()
+    }
+
+    #[test]
+    fn a_long_run_of_pushes_leaves_no_removal_much_to_pair() {
+        const ROWS: u32 = 100_000;
+        let mut random = fastrand::Rng::with_seed(1);
+        let rising: Vec<u64> = (0..ROWS.into()).collect();
+        let shuffled = rising.iter().map(|_| random.u64(..1 << 40)).collect();
+        for keys in [rising.iter().copied().rev().collect(), rising, shuffled, vec![7; ROWS as usize]] {
+            let (mut heap, mut rows) = (Heap::EMPTY, vec![Hook::zeroed(); keys.len()]);
+            let mut sorted: Vec<_> = keys.into_iter().zip((0..ROWS).map(Child)).collect();
+            sorted.iter().for_each(|&(key, row)| heap.push(&mut rows, row, Tag(key)));
+            assert!(most_children(&rows) <= 64, "{}", most_children(&rows));
+            sorted.sort_unstable();
+            for (_, row) in sorted {
+                assert_eq!(heap.first(), Some(row));
+                heap.remove(&mut rows, row);
+            }
+        }
+    }
 }

@@ -23,6 +23,8 @@ const MOST_PASSED: usize = 6;
 
 /// Keys that find their slot too crowded, in one slide of the window, before the queue takes a ring with more slots.
 const MOST_TURNED_AWAY: u8 = 64;
+/// The rows that each push moves out of a ring that is to be changed.
+const MOVED_PER_PUSH: usize = 4;
 /// How many full slots ahead of the front a long queue looks for rows to fetch.
 const LOOK_AHEAD: usize = 3;
 
@@ -224,27 +226,27 @@ impl SlotQueue {
         }
     }
 
-    /// Moves what the ring holds to the heap, and takes a ring that suits the length and the window.
+    /// Moves a few rows from the ring to the heap, and has the next push do the same. Once the ring is empty, takes one
+    /// that suits the length and the window.
     #[cold]
     fn change_ring(&mut self, rows: &mut [impl Hooked], rings: &mut Rings) {
-        if let Some(mut ring) = self.ring.take() {
-            // Each row goes below the one before it, so that no later removal has thousands of siblings to pair up.
-            let (mut chain, mut last) = (Heap::EMPTY, None);
-            let mut slot = ring.slot_of(self.base);
-            while let Some((full, list)) = ring.take_next(slot) {
-                let mut next = Some(Child(list.head));
-                while let Some(row) = next {
-                    next = (row.0 != list.tail).then(|| Child(rows[row.index()].hook().next));
-                    chain.push_after(rows, row, last.replace(row));
-                }
-                slot = full;
+        for _ in 0..MOVED_PER_PUSH {
+            if self.front != NOBODY {
+                let (row, key) = (self.front, self.base.plus(self.front_offset));
+                self.len += 1;
+                self.remove(rows, rings, row);
+                self.outside.push(rows, row, key);
             }
-            self.outside.absorb(rows, chain);
+        }
+        if self.front != NOBODY {
+            self.grow_at = 0;
+            return;
+        }
+        if let Some(ring) = self.ring.take() {
             rings.shelves.take_back(ring);
         }
         (self.sized_for, self.turned_away) = (self.sized_for.max(self.len), 0);
         self.ring = rings.shelves.lend(self.sized_for, self.window_bits);
-        (self.front, self.front_offset) = (NOBODY, u64::MAX);
         self.base = self.ring.as_ref().map_or(self.base, |ring| ring.floor(self.base));
         self.grow_at = ring::next_tier(self.sized_for).unwrap_or(u32::MAX);
     }
@@ -295,6 +297,24 @@ mod tests {
 
     use super::*;
     use crate::Hook;
+
+    #[test]
+    fn a_ring_is_changed_a_few_rows_at_a_time() {
+        const ROWS: u32 = 3000;
+        let mut rows = vec![Hook::zeroed(); ROWS as usize];
+        let (mut queue, mut rings) = (SlotQueue::new(), Rings::new(rows.len()));
+        queue.fit(1 << 20);
+        let mut listed = 0;
+        for row in 0..ROWS {
+            queue.push(&mut rows, &mut rings, Child(row), Tag(row.into()));
+            let before = std::mem::replace(&mut listed, rows.iter().filter(|hook| hook.first_child == IN_LIST).count());
+            assert!(listed + MOVED_PER_PUSH >= before, "row {row}");
+            if row == 1000 {
+                assert!(listed > 900);
+            }
+        }
+        assert_eq!(queue.ring.unwrap().slots().len(), ring::slots_for(ROWS));
+    }
 
     /// Random pushes and removals against a sorted set, with keys that wrap, tie, crowd a slot and leave the window.
     #[test]
