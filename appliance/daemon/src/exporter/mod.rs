@@ -71,13 +71,16 @@ impl Default for SeriesLimits {
 pub(crate) struct Exporter {
     controller: Arc<Controller>,
     limits: SeriesLimits,
-    /// When the last scrape ended. Scrapes take turns on this lock.
-    scraped: Mutex<Option<Instant>>,
+    /// The page, and when the last scrape ended. Scrapes take turns on this lock.
+    scraping: Mutex<(Page, Option<Instant>)>,
+    /// The body of an answer that has been sent. Freeing one that large would interrupt the worker's core, to flush its
+    /// TLB.
+    spare_body: Mutex<String>,
 }
 
 impl Exporter {
-    pub const fn new(controller: Arc<Controller>, limits: SeriesLimits) -> Self {
-        Self { controller, limits, scraped: Mutex::new(None) }
+    pub fn new(controller: Arc<Controller>, limits: SeriesLimits) -> Self {
+        Self { controller, limits, scraping: Mutex::default(), spare_body: Mutex::default() }
     }
 
     /// Answers one client's one request.
@@ -93,25 +96,25 @@ impl Exporter {
             _ => Ok(Response::text("404 Not Found", "there are only /metrics and /healthz\n")),
         });
         let response = response.unwrap_or_else(|error| unavailable(format!("{error:#}\n")));
-        response.write(client, request.wants_body)
+        let outcome = response.write(client, request.wants_body);
+        let mut spare = lock(&self.spare_body);
+        if response.body.capacity() > spare.capacity() {
+            *spare = response.body;
+        }
+        outcome
     }
 
     fn scrape(&self) -> Result<Response> {
-        let mut scraped = lock(&self.scraped);
+        let (page, scraped) = &mut *lock(&self.scraping);
         std::thread::sleep(scraped.map_or(Duration::ZERO, |last| REST.saturating_sub(last.elapsed())));
-        let mut page = Page::default();
         let wire = self.controller.status()?;
         // With a hung worker the ports' metrics matter most, so the scrape goes on without the queues'.
-        let queues =
-            self.controller.look(&wire, |views| views.map(|view| traffic::export(&mut page, view, self.limits)));
-        appliance::export(&mut page, &wire, &self.controller.record(), queues.is_ok());
+        let queues = self.controller.look(&wire, |views| views.map(|view| traffic::export(page, view, self.limits)));
+        appliance::export(page, &wire, &self.controller.record(), queues.is_ok());
+        let mut body = std::mem::take(&mut *lock(&self.spare_body));
+        page.move_to(&mut body);
         *scraped = Some(Instant::now());
-        drop(scraped);
-        Ok(Response {
-            status: "200 OK",
-            content_type: "text/plain; version=0.0.4; charset=utf-8",
-            body: page.encode()?,
-        })
+        Ok(Response { status: "200 OK", content_type: "text/plain; version=0.0.4; charset=utf-8", body })
     }
 }
 

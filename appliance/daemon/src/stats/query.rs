@@ -8,7 +8,7 @@ use fairwire_engine::text::{nearest, quoted};
 use fairwire_engine::{Direction, Row};
 use serde::{Deserialize, Serialize};
 
-use super::rank::keep_first;
+use super::rank::first;
 use super::{Unlisted, View};
 
 /// A request for statistics. The default asks for everything, the fastest first.
@@ -107,24 +107,25 @@ impl Query {
             (root.is_none() || is(&in_scope))
                 && (needle.is_empty() || is(&named) || has_needle(&row.key.label(direction)))
         };
-        let mut flows: Vec<usize> = (0..flow_rows.len()).filter(|&index| wanted(&flow_rows[index])).collect();
+        let flows: Vec<usize> = (0..flow_rows.len()).filter(|&index| wanted(&flow_rows[index])).collect();
 
         // Whoever looks for an address wants to see its class too.
         let mut shown: Vec<bool> = in_scope.iter().zip(&named).map(|(in_scope, named)| *in_scope && *named).collect();
         for class in flows.iter().filter_map(|&flow| flow_rows[flow].class) {
             shown[class as usize] = true;
         }
-        let mut classes: Vec<usize> = (0..class_rows.len()).filter(|&index| shown[index]).collect();
+        let classes: Vec<usize> = (0..class_rows.len()).filter(|&index| shown[index]).collect();
 
         let matched = Unlisted { classes: classes.len(), flows: flows.len() };
         let (most_classes, most_flows) = (self.classes.unwrap_or(usize::MAX), self.flows.unwrap_or(usize::MAX));
-        if self.sort == Sort::Name {
-            keep_first(&mut classes, most_classes, name);
-            keep_first(&mut flows, most_flows, |index| flow_rows[index].key.words());
+        let (classes, flows) = if self.sort == Sort::Name {
+            (first(classes, most_classes, name), first(flows, most_flows, |index| flow_rows[index].key.words()))
         } else {
-            keep_first(&mut classes, most_classes, |index| self.sort.key(&class_rows[index], rates.classes[index]));
-            keep_first(&mut flows, most_flows, |index| self.sort.key(&flow_rows[index], rates.flows[index]));
-        }
+            (
+                first(classes, most_classes, |index| self.sort.key(&class_rows[index], rates.classes[index])),
+                first(flows, most_flows, |index| self.sort.key(&flow_rows[index], rates.flows[index])),
+            )
+        };
         let parent = |index: usize| class_rows[index].class.map(|parent| parent as usize).filter(|&up| in_scope[up]);
         let classes = as_tree(&classes, most_classes, parent);
         let unlisted = Unlisted {

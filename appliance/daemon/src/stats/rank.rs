@@ -4,14 +4,27 @@ use std::cmp::Reverse;
 
 use fairwire_engine::Row;
 
-/// Keeps the `limit` indices of least key, in order. Of equals, the earlier comes first.
-pub(super) fn keep_first<K: Ord>(indices: &mut Vec<usize>, limit: usize, key: impl Fn(usize) -> K) {
-    let key = |&index: &usize| (key(index), index);
-    if limit < indices.len() {
-        indices.select_nth_unstable_by_key(limit, key);
-        indices.truncate(limit);
+/// The `limit` indices of least key, in order. Of equals, the earlier comes first.
+///
+/// Each key is made once, in the order of the rows, and most are only compared with the best of those turned away so far.
+pub(super) fn first<K: Ord>(
+    indices: impl IntoIterator<Item = usize>,
+    limit: usize,
+    key: impl Fn(usize) -> K,
+) -> Vec<usize> {
+    let (mut kept, mut bar) = (Vec::new(), None);
+    for candidate in indices.into_iter().map(|index| (key(index), index)) {
+        if bar.as_ref().is_none_or(|bar| candidate < *bar) {
+            kept.push(candidate);
+            if kept.len() > limit.saturating_mul(2) {
+                kept.select_nth_unstable(limit);
+                kept.truncate(limit + 1);
+                bar = kept.pop();
+            }
+        }
     }
-    indices.sort_unstable_by_key(key);
+    kept.sort_unstable();
+    kept.into_iter().take(limit).map(|(_, index)| index).collect()
 }
 
 /// At most `limit` rows, in their own order: up to half of them the deepest, and the others the fastest of the rest.
@@ -19,12 +32,11 @@ pub(crate) fn busiest(rows: &[Row], rates: &[u64], limit: usize) -> Vec<usize> {
     if rows.len() <= limit {
         return (0..rows.len()).collect();
     }
-    let mut deepest: Vec<usize> = (0..rows.len()).filter(|&index| rows[index].depth_bytes > 0).collect();
-    keep_first(&mut deepest, limit / 2, |index| Reverse(rows[index].depth_bytes));
+    let backlogged = (0..rows.len()).filter(|&index| rows[index].depth_bytes > 0);
+    let mut deepest = first(backlogged, limit / 2, |index| Reverse(rows[index].depth_bytes));
     deepest.sort_unstable();
 
-    let mut fastest: Vec<usize> = (0..rows.len()).collect();
-    keep_first(&mut fastest, limit, |index| Reverse((rates[index], rows[index].sent_bytes)));
+    let mut fastest = first(0..rows.len(), limit, |index| Reverse((rates[index], rows[index].sent_bytes)));
     fastest.retain(|index| deepest.binary_search(index).is_err());
     fastest.truncate(limit - deepest.len());
 
@@ -36,6 +48,17 @@ pub(crate) fn busiest(rows: &[Row], rates: &[u64], limit: usize) -> Vec<usize> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_first_are_those_of_a_stable_sort() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let keys: Vec<u8> = (0..1000).map(|_| random.u8(..40)).collect();
+        let mut sorted: Vec<usize> = (0..keys.len()).collect();
+        sorted.sort_by_key(|&index| keys[index]);
+        for limit in [0, 1, 7, 499, 500, 1000, usize::MAX] {
+            assert_eq!(first(0..keys.len(), limit, |index| keys[index]), sorted[..limit.min(1000)], "{limit}");
+        }
+    }
 
     #[test]
     fn the_busiest_are_both_the_deep_and_the_fast() {
