@@ -8,6 +8,7 @@ mod exporter;
 #[doc(hidden)]
 pub mod load;
 mod nic;
+mod pages;
 pub mod service;
 mod stats;
 #[doc(hidden)]

@@ -128,6 +128,24 @@ impl Plan {
         control_ceiling(&self.policy, direction)
     }
 
+    /// One of each sort of scheduler that it uses, as far as the memory that they work in tells them apart.
+    pub(crate) fn configs(&self) -> Vec<Config> {
+        let mut kinds = Vec::new();
+        for Profiles { link, control, classes } in [&self.profiles.download, &self.profiles.upload] {
+            for kind in classes.iter().chain([link, control]).flat_map(|profile| [profile.kind, profile.group_kind]) {
+                if !kinds.contains(&kind) {
+                    kinds.push(kind);
+                }
+            }
+        }
+        let mut config = self.profiles.download.link.config(false, FULL_FRAME);
+        let with_kind = |kind: Kind| {
+            config.kind = kind;
+            config
+        };
+        kinds.into_iter().map(with_kind).collect()
+    }
+
     pub(crate) fn shaper(&self, direction: Direction) -> Pacer {
         Pacer::new(self.policy.link.rate[direction], CATCH_UP)
     }

@@ -1,5 +1,7 @@
 //! Numbered places for values, in memory reserved once.
 
+use fairwire_sched::Footprint;
+
 /// Its memory is touched only as it fills, and a vacated place is the next to be used.
 pub(crate) struct Slab<V> {
     places: Vec<Option<V>>,
@@ -20,6 +22,15 @@ impl<V> Slab<V> {
     #[inline]
     pub(crate) const fn is_full(&self) -> bool {
         self.len() == self.capacity
+    }
+
+    /// Lists what is written to while up to `more` values are added to those that it has, and any are removed. Returns
+    /// the number of places that have been used by then.
+    pub(crate) fn survey(&self, footprint: &mut Footprint, more: usize) -> usize {
+        let used = self.places.len().max(self.len() as usize + more);
+        footprint.add_rows(&self.places, self.places.len()..used);
+        footprint.add_rows(&self.vacant, 0..used);
+        used
     }
 
     #[inline]

@@ -49,6 +49,10 @@ impl<V: Copy> Table<V> {
         self.len
     }
 
+    pub(crate) const fn capacity(&self) -> usize {
+        self.capacity as usize
+    }
+
     pub(crate) const fn is_full(&self) -> bool {
         self.len == self.capacity
     }

@@ -1,5 +1,6 @@
 //! A distribution that the worker can add to in a few instructions.
 
+use fairwire_sched::Footprint;
 use hdrhistogram::Histogram;
 
 /// Each doubling of the value is cut into 2 to this power buckets, as in an HDR histogram of two significant figures.
@@ -36,6 +37,10 @@ impl Tally {
         self.counts[bucket(value.min(GREATEST))] += 1;
         self.sum += u128::from(value);
         self.max = self.max.max(value);
+    }
+
+    pub(crate) fn survey(&self, footprint: &mut Footprint) {
+        footprint.add_table(&*self.counts);
     }
 
     pub(crate) fn copy_from(&mut self, other: &Self) {

@@ -29,6 +29,7 @@ mod arena;
 mod cache;
 mod clock;
 mod discipline;
+mod footprint;
 mod kind;
 mod link;
 mod packet;
@@ -39,6 +40,8 @@ mod units;
 
 pub use arena::{Arena, Child};
 pub use clock::{Fluid, Moment, TreeShape};
+#[doc(hidden)]
+pub use footprint::Footprint;
 pub use kind::{ClockKind, FluidClock, Kind};
 pub use link::{Dequeued, Link};
 pub use packet::{Choice, Departure, Fate, Firm, Packet, Stamp, Terms, Verdict};

@@ -1,10 +1,11 @@
 //! The data plane, which one thread owns, and the handle through which the other threads use it.
 
-use anyhow::{Result, anyhow};
+use anyhow::{Result, anyhow, bail};
 use crossbeam::channel::{self, Receiver, Sender};
 use fairwire_engine::{Direction, Job};
+use fairwire_sched::Footprint;
 
-use crate::WireStatus;
+use crate::{WireStatus, pages};
 
 /// The running ports and workers. [`serve`](super::serve) calls all of this on its caller's thread.
 pub trait DataPlane {
@@ -36,8 +37,15 @@ impl Remote {
         (Self(sender), receiver)
     }
 
+    /// Has an engine do a job. This thread first gets the pages that the job will write to: in a virtual machine,
+    /// one page fault can take hundreds of microseconds.
     pub fn run_job(&self, direction: Direction, job: Job) -> Result<Job> {
-        self.with(move |plane| plane.run_job(direction, Box::new(job)))?.map(|job| *job)
+        let run = |job: Box<Job>| self.with(move |plane| plane.run_job(direction, job))?;
+        let Job::Survey(job, footprint) = *run(Box::new(Job::Survey(Box::new(job), Footprint::default())))? else {
+            bail!("the worker gave back some other job");
+        };
+        pages::provide(&footprint);
+        run(job).map(|job| *job)
     }
 
     pub fn status(&self) -> Result<WireStatus> {

@@ -1,6 +1,6 @@
 //! The worker's rules against the fake ports, on virtual time wherever no thread is needed.
 
-use std::alloc::{GlobalAlloc, Layout, System};
+use std::alloc::{GlobalAlloc, Layout};
 use std::cell::Cell;
 use std::sync::Arc;
 
@@ -238,23 +238,23 @@ struct Counting;
 #[global_allocator]
 static ALLOCATOR: Counting = Counting;
 
-// SAFETY: every call is passed on to the system's allocator.
+// SAFETY: every call is passed on to the appliance's allocator.
 unsafe impl GlobalAlloc for Counting {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         ALLOCATIONS.set(ALLOCATIONS.get() + 1);
         // SAFETY: the caller's promises are the same.
-        unsafe { System.alloc(layout) }
+        unsafe { crate::PageAligned.alloc(layout) }
     }
 
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
         ALLOCATIONS.set(ALLOCATIONS.get() + 1);
         // SAFETY: the caller's promises are the same.
-        unsafe { System.alloc_zeroed(layout) }
+        unsafe { crate::PageAligned.alloc_zeroed(layout) }
     }
 
     unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
         // SAFETY: the caller's promises are the same.
-        unsafe { System.dealloc(pointer, layout) }
+        unsafe { crate::PageAligned.dealloc(pointer, layout) }
     }
 }
 

@@ -55,6 +55,11 @@ impl Flows {
         }
     }
 
+    /// The slots that have been used, and some more for the flows that come while a job is under way.
+    pub(super) fn soon_used_slots(&self) -> usize {
+        (self.table.used_slots() as usize / 8 * 9 + 256).min(self.table.capacity())
+    }
+
     pub(super) const fn group_count(&self) -> u32 {
         self.groups.len()
     }

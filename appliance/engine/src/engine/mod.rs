@@ -7,7 +7,7 @@ mod transition;
 
 use std::sync::Arc;
 
-use fairwire_sched::{Bytes, Child, Choice, Fate, Nanos, Packet, Verdict, Weight};
+use fairwire_sched::{Bytes, Child, Choice, Fate, Footprint, Nanos, Packet, Verdict, Weight};
 
 pub use snapshot::{Row, Snapshot};
 pub use transition::Transition;
@@ -80,12 +80,14 @@ pub struct Departure<T> {
 
 /// Control work that an [`Engine`] does a slice at a time. It is made, and in the end dropped, off the worker.
 #[non_exhaustive]
-#[expect(clippy::large_enum_variant, reason = "a job is boxed whole to go between threads")]
 pub enum Job {
     /// Change to another plan.
     Apply(Transition),
     /// Copy out the statistics.
     Snapshot(Snapshot),
+    /// List the memory that another job will write to, and leave that job undone. Its pages can then be had from the
+    /// system off the worker, where a page fault holds up no packet.
+    Survey(Box<Job>, Footprint),
 }
 
 /// Shapes and schedules one direction. `T` is the caller's handle on a frame; the frame's bytes stay where they are.
@@ -241,6 +243,14 @@ impl<T> Engine<T> {
         match job {
             Job::Apply(transition) => self.apply_slice(transition, now),
             Job::Snapshot(snapshot) => self.snapshot_slice(snapshot, now),
+            Job::Survey(job, footprint) => {
+                match &**job {
+                    Job::Apply(transition) => self.survey_transition(footprint, transition),
+                    Job::Snapshot(snapshot) => self.survey_snapshot(footprint, snapshot),
+                    Job::Survey(..) => {}
+                }
+                true
+            }
         }
     }
 

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use fairwire_sched::{Child, Nanos};
+use fairwire_sched::{Child, Footprint, Nanos};
 use hdrhistogram::Histogram;
 
 use super::Engine;
@@ -13,8 +13,8 @@ use crate::tally::Tally;
 use crate::tree::Role;
 use crate::{Direction, DropReason};
 
-/// Rows in a slice: under two pages of them, since a page that is new can take tens of microseconds in a virtual machine.
-const ROWS: u32 = 32;
+/// Rows in a slice.
+const ROWS: u32 = 64;
 
 /// One flow, class or link, without any text.
 #[derive(Clone, Copy, Debug, Default)]
@@ -157,11 +157,8 @@ impl Snapshot {
     }
 }
 
-/// Written to once, so that it is not the worker that waits for the kernel to provide the pages.
 fn room_for_classes(plan: &Plan) -> Vec<Row> {
-    let mut rows = std::hint::black_box(vec![Row::default(); plan.policy().classes.len() + 1]);
-    rows.clear();
-    rows
+    Vec::with_capacity(plan.policy().classes.len() + 1)
 }
 
 impl<T> Engine<T> {
@@ -170,6 +167,14 @@ impl<T> Engine<T> {
         let mut snapshot = Snapshot::new(&self.plan);
         while !self.snapshot_slice(&mut snapshot, now) {}
         snapshot
+    }
+
+    pub(super) fn survey_snapshot(&self, footprint: &mut Footprint, snapshot: &Snapshot) {
+        footprint.add_rows(&snapshot.classes, 0..self.classes.len() + 1);
+        footprint.add_rows(&snapshot.flows, 0..self.flows.soon_used_slots());
+        for tally in [&snapshot.delays, &snapshot.lags, &self.delays, &self.lags] {
+            tally.survey(footprint);
+        }
     }
 
     pub(super) fn snapshot_slice(&mut self, snapshot: &mut Snapshot, now: Nanos) -> bool {

@@ -7,11 +7,11 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use fairwire_sched::{Child, Nanos};
+use fairwire_sched::{Child, Footprint, Nanos};
 
 use super::{CLASS_NODES, Engine};
 use crate::plan::{Blueprint, Plan, same};
-use crate::tree::{Refresh, Role};
+use crate::tree::{Extent, Refresh, Role};
 
 /// Steps in a slice. Each sees to one class, host or flow.
 const STEPS: usize = 16;
@@ -26,6 +26,7 @@ pub struct Transition {
     origins: Vec<Option<u32>>,
     /// The old indices of the classes that go, parents first.
     removed: Vec<u32>,
+    extent: Extent,
     stage: Stage,
     /// Passes under way: over a class's children, and over those of one of its groups.
     passes: [Option<Refresh>; 2],
@@ -47,14 +48,23 @@ impl Transition {
         let mut rest: HashMap<&str, u32> =
             before.iter().zip(0..).skip(same).map(|(class, index)| (&*class.name, index)).collect();
         let kept = (0..same as u32).map(Some);
-        let origins = kept.chain(after[same..].iter().map(|class| rest.remove(&*class.name))).collect();
+        let origins: Vec<_> = kept.chain(after[same..].iter().map(|class| rest.remove(&*class.name))).collect();
         let mut removed: Vec<u32> = rest.into_values().collect();
         removed.sort_unstable();
+        let mut is_parent = vec![false; after.len()];
+        after.iter().filter_map(|class| class.parent).for_each(|parent| is_parent[parent as usize] = true);
+        let extent = Extent {
+            new_nodes: origins.iter().filter(|origin| origin.is_none()).count(),
+            removes: !removed.is_empty(),
+            parents: is_parent.into_iter().filter(|&is_parent| is_parent).count(),
+            configs: new.configs(),
+        };
         Self {
             plan: Arc::clone(new),
             nodes: Vec::with_capacity(after.len()),
             origins,
             removed,
+            extent,
             stage: Stage::Link,
             passes: [None; 2],
         }
@@ -62,6 +72,11 @@ impl Transition {
 }
 
 impl<T> Engine<T> {
+    pub(super) fn survey_transition(&self, footprint: &mut Footprint, transition: &Transition) {
+        footprint.add_rows(&transition.nodes, 0..transition.origins.len());
+        self.tree.survey(footprint, &transition.extent, self.flows.soon_used_slots());
+    }
+
     pub(super) fn apply_slice(&mut self, transition: &mut Transition, now: Nanos) -> bool {
         (0..STEPS).any(|_| !self.continue_pass(&mut transition.passes, now) && self.apply_step(transition, now))
     }

@@ -8,6 +8,7 @@ mod longest;
 mod service;
 mod shape;
 mod store;
+mod survey;
 
 use std::sync::Arc;
 
@@ -18,6 +19,7 @@ pub(crate) use service::Popped;
 pub(crate) use shape::Refresh;
 pub(crate) use store::Entry;
 use store::Store;
+pub(crate) use survey::Extent;
 
 use crate::codel::Codel;
 use crate::counters::Losses;

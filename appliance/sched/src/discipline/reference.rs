@@ -6,7 +6,7 @@
 
 use bytemuck::Zeroable;
 
-use crate::{Tag, Work};
+use crate::{Footprint, Tag, Work};
 
 /// Row 0 is never a gap.
 const NONE: u32 = 0;
@@ -32,6 +32,10 @@ pub(crate) struct Gaps {
 impl Gaps {
     pub(crate) fn new(children: usize) -> Self {
         Self { rows: bytemuck::zeroed_vec(children + SPARE_GAPS), fresh: 1, free: NONE }
+    }
+
+    pub(crate) fn survey(&self, footprint: &mut Footprint, backlogged: usize) {
+        footprint.add_rows(&self.rows, 0..self.fresh as usize + backlogged);
     }
 
     fn take(&mut self) -> Option<u32> {

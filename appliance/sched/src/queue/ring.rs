@@ -1,9 +1,12 @@
 //! A window of virtual time cut into slots, with a bitmap tree that finds the next full one.
 
+use std::ops::Range;
+
 use bytemuck::Zeroable;
 
-use crate::Tag;
 use crate::cache::prefetch;
+use crate::footprint::addresses;
+use crate::{Footprint, Tag};
 
 /// The lengths from which a ring pays, each with the slots that it then wants. The bitmap indexes no more than the last.
 const TIERS: [(u32, usize); 3] = [(8, 1 << 13), (1 << 10, 1 << 15), (1 << 13, 1 << 18)];
@@ -143,6 +146,7 @@ impl<S: Zeroable> Ring<S> {
     /// otherwise do that a page at a time on the way.
     fn touched(mut self: Box<Self>) -> Box<Self> {
         std::hint::black_box(&mut *self.slots).fill_with(S::zeroed);
+        std::hint::black_box(&mut *self.bottom).fill(0);
         self
     }
 
@@ -177,6 +181,8 @@ type Shelf<S> = Vec<Box<Ring<S>>>;
 pub(crate) struct Shelves<S> {
     small: Shelf<S>,
     large: Shelf<S>,
+    /// Where the small rings' slots and bitmaps are, in the order of their first loans.
+    small_addresses: Vec<[Range<usize>; 2]>,
 }
 
 impl<S: Zeroable> Shelves<S> {
@@ -188,8 +194,10 @@ impl<S: Zeroable> Shelves<S> {
         };
         let small = if most == 0 { 0 } else { (children / 2048).clamp(3, 128) };
         let large = if most > TIERS[0].1 { (children >> 16).clamp(3, 4) } else { 0 };
+        let small: Shelf<S> = (0..small).map(|_| ring(TIERS[0].1)).collect();
         Self {
-            small: (0..small).map(|_| ring(TIERS[0].1)).collect(),
+            small_addresses: small.iter().rev().map(|ring| [addresses(&ring.slots), addresses(&ring.bottom)]).collect(),
+            small,
             large: (0..large).map(|_| ring(most).touched()).collect(),
         }
     }
@@ -202,6 +210,12 @@ impl<S> Shelves<S> {
         let mut ring = (slots > TIERS[0].1).then(|| self.large.pop()).flatten().or_else(|| self.small.pop())?;
         ring.cover(window_bits, slots);
         Some(ring)
+    }
+
+    /// Lists the rings that so many entries could borrow. The large ones have their memory from the start.
+    pub(crate) fn survey(&self, footprint: &mut Footprint, entries: usize) {
+        let borrowed = self.small_addresses.iter().take(entries / FIRST_TIER as usize);
+        borrowed.flatten().for_each(|stretch| footprint.add(stretch.clone()));
     }
 
     /// Takes back a ring that is empty.

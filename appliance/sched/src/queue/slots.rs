@@ -13,7 +13,7 @@ use bytemuck::Zeroable;
 
 use super::heap::{self, Heap, Hook, Hooked};
 use super::ring::{self, Ring, Shelves};
-use crate::{Child, Tag};
+use crate::{Child, Footprint, Tag};
 
 /// Stands for the first child in the hook of a row that is in a list, not a heap.
 const IN_LIST: u32 = u32::MAX - 1;
@@ -45,6 +45,11 @@ pub(crate) struct Rings {
 impl Rings {
     pub(crate) fn new(children: usize) -> Self {
         Self { shelves: Shelves::new(children), ordered_ties: true }
+    }
+
+    pub(crate) fn survey(&self, footprint: &mut Footprint, backlogged: usize) {
+        // A child can be in two queues.
+        self.shelves.survey(footprint, 2 * backlogged);
     }
 }
 
