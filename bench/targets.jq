@@ -46,8 +46,8 @@ def control:
     .control | objects
     | target("ten scrapes a second, 10,000 flows: % of throughput"; .scraping.throughput_cost_percent.median; "<"; 2),
       target("a scrape: longest hold of the worker, µs of CPU";
-          [.scraping.holds, .reloading.scrape_holds] | map(.longest_cpu_us) | max; "<="; 200),
-      target("a reload of 100,000 classes: longest hold, µs of CPU"; .reloading.holds.longest_cpu_us; "<="; 200);
+          [.scraping.holds, .reloading[].scrape_holds] | map(.longest_cpu_us) | max; "<="; 200),
+      target("a reload of 100,000 classes: longest hold, µs of CPU"; [.reloading[].holds.longest_cpu_us] | max; "<="; 200);
 
 def sim:
     .sim | arrays

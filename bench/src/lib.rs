@@ -2,6 +2,8 @@
 
 mod clock;
 mod spread;
+mod traffic;
 
-pub use clock::thread_time;
-pub use spread::Spread;
+pub use clock::{process_time, thread_time};
+pub use spread::{Estimate, Spread};
+pub use traffic::{address, udp_to};

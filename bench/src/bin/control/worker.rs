@@ -1,22 +1,25 @@
 //! A worker without ports: as on the wire, it does one slice of control work after each batch of packets.
 
-use std::net::Ipv4Addr;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::mpsc::{self, Receiver, Sender, TryRecvError};
-use std::sync::{Arc, LazyLock, Mutex};
+use std::sync::{Arc, LazyLock, Mutex, MutexGuard};
 use std::thread::JoinHandle;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::Result;
 use core_affinity::CoreId;
-use fairwire_bench::thread_time;
+use fairwire_bench::{thread_time, udp_to};
 use fairwire_daemon::WireStatus;
 use fairwire_daemon::service::DataPlane;
 use fairwire_engine::{Direction, Engine, Job, PerDirection, Plan, Setup};
 use fairwire_sched::Nanos;
 
+use crate::holds::{Hold, Holds};
+
 pub const PACKETS_PER_FLOW: u32 = 4;
 const BATCH: u64 = 32;
+/// Batches are timed after a job until each flow has had so many packets on average.
+const AFTERMATH_PACKETS: u64 = 10;
 
 /// Those that the process may use, before any thread is pinned.
 static CORES: LazyLock<Vec<CoreId>> = LazyLock::new(|| core_affinity::get_core_ids().unwrap_or_default());
@@ -28,15 +31,12 @@ pub fn leave_the_worker_its_core() {
     }
 }
 
-/// The LAN address of a flow, and of the subscriber of the same number.
-pub fn address(number: u32) -> Ipv4Addr {
-    Ipv4Addr::from_bits(0x0a00_0000 + number)
-}
-
-#[derive(Clone, Copy)]
-pub struct Slice {
-    pub cpu: Duration,
-    pub wall: Duration,
+/// What the worker did while it was being timed.
+#[derive(Default)]
+pub struct Timed {
+    pub changes: Holds,
+    pub snapshots: Holds,
+    pub batches: Holds,
 }
 
 #[derive(Default)]
@@ -44,7 +44,10 @@ pub struct Gauges {
     pub sent: AtomicU64,
     pub dropped: AtomicU64,
     ended: AtomicBool,
-    slices: Mutex<Vec<Slice>>,
+    timing: AtomicBool,
+    timed: Mutex<Timed>,
+    /// The worker's CPU time in nanoseconds. Zero asks for it anew.
+    worker_ns: AtomicU64,
 }
 
 impl Gauges {
@@ -52,9 +55,25 @@ impl Gauges {
         !self.ended.load(Ordering::Relaxed)
     }
 
-    /// Those since the last call.
-    pub fn take_slices(&self) -> Vec<Slice> {
-        self.slices.lock().expect("the worker does not panic").drain(..).collect()
+    /// Has the worker time all that it does during `work`.
+    pub fn time<T>(&self, work: impl FnOnce() -> T) -> T {
+        self.timing.store(true, Ordering::Relaxed);
+        let outcome = work();
+        self.timing.store(false, Ordering::Relaxed);
+        outcome
+    }
+
+    pub fn timed(&self) -> MutexGuard<'_, Timed> {
+        self.timed.lock().expect("the worker does not panic")
+    }
+
+    /// The CPU time that the worker has had.
+    pub fn worker_time(&self) -> Duration {
+        self.worker_ns.store(0, Ordering::Relaxed);
+        while self.worker_ns.load(Ordering::Relaxed) == 0 && self.is_running() {
+            std::thread::yield_now();
+        }
+        Duration::from_nanos(self.worker_ns.load(Ordering::Relaxed))
     }
 }
 
@@ -111,24 +130,42 @@ struct Worker {
 
 impl Worker {
     fn run(&mut self, inbox: &Receiver<Order>, outbox: &mpsc::SyncSender<Box<Job>>) {
-        let mut unfinished = None;
+        let (mut unfinished, gauges) = (None, Arc::clone(&self.gauges));
+        // Counts down from the last slice of a job, so that the time in which a policy is only being read is left out.
+        let mut batches_to_time = 0;
         loop {
-            self.batch();
+            if batches_to_time > 0 && gauges.timing.load(Ordering::Relaxed) {
+                let hold = Hold::of(|| self.batch());
+                gauges.timed().batches.record(hold);
+                batches_to_time -= 1;
+            } else {
+                self.batch();
+            }
+            if gauges.worker_ns.load(Ordering::Relaxed) == 0 {
+                gauges.worker_ns.store(thread_time().as_nanos() as u64, Ordering::Relaxed);
+            }
             let (direction, mut job) = match unfinished.take().map_or_else(|| inbox.try_recv(), Ok) {
                 Ok(order) => order,
                 Err(TryRecvError::Empty) => continue,
-                Err(TryRecvError::Disconnected) => return self.gauges.ended.store(true, Ordering::Relaxed),
+                Err(TryRecvError::Disconnected) => return gauges.ended.store(true, Ordering::Relaxed),
             };
-            // Held until the slice is noted, so that whoever has been answered finds all the slices.
-            let mut slices = self.gauges.slices.lock().expect("nobody panics with it");
-            let (wall, cpu) = (Instant::now(), thread_time());
-            if self.engines[direction].step(self.now, &mut job) {
-                outbox.send(job).ok();
+            let is_snapshot =
+                matches!(if let Job::Survey(surveyed, _) = &*job { surveyed } else { &job }.as_ref(), Job::Snapshot(_));
+            let slice = || {
+                if self.engines[direction].step(self.now, &mut job) {
+                    outbox.send(job).ok();
+                } else {
+                    unfinished = Some((direction, job));
+                }
+            };
+            if gauges.timing.load(Ordering::Relaxed) {
+                // Held until the slice is noted, so that whoever has been answered finds all the slices.
+                let timed = &mut *gauges.timed();
+                if is_snapshot { &mut timed.snapshots } else { &mut timed.changes }.record(Hold::of(slice));
+                batches_to_time = AFTERMATH_PACKETS * u64::from(self.flows) / BATCH;
             } else {
-                unfinished = Some((direction, job));
+                slice();
             }
-            let slice = Slice { cpu: thread_time() - cpu, wall: wall.elapsed() };
-            slices.push(slice);
         }
     }
 
@@ -154,11 +191,7 @@ impl Worker {
     }
 
     fn enqueue(&mut self, flow: u32) {
-        let mut udp = [0; 64];
-        udp[12..30].copy_from_slice(&[8, 0, 0x45, 0, 0, 50, 0, 0, 0, 0, 64, 17, 0, 0, 192, 0, 2, 1]);
-        udp[30..34].copy_from_slice(&address(flow).octets());
-        udp[34..38].copy_from_slice(&[0x13, 0x88, 0x80, 0]);
         let mut dropped = |()| _ = self.gauges.dropped.fetch_add(1, Ordering::Relaxed);
-        self.engines.download.enqueue(self.now, &udp, 64, (), &mut dropped);
+        self.engines.download.enqueue(self.now, &udp_to(flow), 64, (), &mut dropped);
     }
 }

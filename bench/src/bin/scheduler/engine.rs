@@ -3,6 +3,7 @@
 use std::fmt::Write;
 
 use anyhow::{Result, anyhow};
+use fairwire_bench::{address, udp_to};
 use fairwire_engine::{Direction, Engine, Plan, Setup};
 use fairwire_sched::Nanos;
 
@@ -31,7 +32,6 @@ impl Whole {
         let queued = flows * 4;
         let mut policy = format!("[link]\ndownload = \"{RATE}\"\nupload = \"{RATE}\"\n");
         writeln!(policy, "max_flows = {}\nbuffer_packets = {}", flows.max(65_536), queued.max(4096))?;
-        let address = |flow: u32| std::net::Ipv4Addr::from_bits(0x0a00_0000 + flow);
         if subscribers {
             for site in 0..SITES {
                 writeln!(policy, "[[class]]\nname = \"site {site}\"\nceiling = \"40gbit\"")?;
@@ -44,7 +44,7 @@ impl Whole {
         }
         let plan = Plan::new(policy.parse().map_err(|faults| anyhow!("{faults}"))?);
         let engine = Engine::new(plan.clone(), Setup::new(&plan, Direction::Download), Nanos(0));
-        let heads = (0..flows).map(|flow| udp_to(address(flow).octets(), flow as u16)).collect();
+        let heads = (0..flows).map(udp_to).collect();
         let mut whole = Self { engine, heads, sizes, draws: Draws::new(), now: Nanos(0) };
         (0..queued).for_each(|_| whole.enqueue());
         Ok(whole)
@@ -78,14 +78,4 @@ impl Contender for Whole {
 
 fn unexpected(flow: u32) {
     panic!("a packet of flow {flow} was dropped, so the backlog is not the one intended");
-}
-
-fn udp_to(address: [u8; 4], port: u16) -> [u8; 64] {
-    let mut frame = [0; 64];
-    frame[12..18].copy_from_slice(&[0x08, 0x00, 0x45, 0, 0, 50]);
-    frame[22..30].copy_from_slice(&[64, 17, 0, 0, 192, 0, 2, 1]);
-    frame[30..34].copy_from_slice(&address);
-    frame[34..36].copy_from_slice(&5000u16.to_be_bytes());
-    frame[36..38].copy_from_slice(&(port | 0x8000).to_be_bytes());
-    frame
 }
