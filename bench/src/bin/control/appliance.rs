@@ -11,7 +11,7 @@ use anyhow::{Context, Result, ensure};
 use fairwire_daemon::control::Client;
 use fairwire_daemon::service::{self, Metrics, Options, Source};
 
-use crate::worker::{Gauges, Plane};
+use crate::worker::{Gauges, Pace, Plane};
 
 /// A running service.
 pub struct Appliance {
@@ -23,7 +23,7 @@ pub struct Appliance {
 
 impl Appliance {
     /// Runs `measure` on one that starts with `policy`, and keeps `flows` flows backlogged.
-    pub fn with<T>(policy: &str, flows: u32, measure: impl FnOnce(&Self) -> Result<T>) -> Result<T> {
+    pub fn with<T>(policy: &str, flows: u32, pace: Pace, measure: impl FnOnce(&Self) -> Result<T>) -> Result<T> {
         let directory = tempfile::tempdir()?;
         let file = directory.path().join("policy.toml");
         std::fs::write(&file, policy)?;
@@ -34,7 +34,7 @@ impl Appliance {
         let appliance = Self { file, client: Client::new(&options.socket), exporter, gauges: Arc::default() };
 
         let ((started, start), gauges) = (mpsc::channel(), Arc::clone(&appliance.gauges));
-        let start_plane = move |plan| Plane::start(&plan, flows, gauges).inspect(|_| _ = started.send(()));
+        let start_plane = move |plan| Plane::start(&plan, flows, pace, gauges).inspect(|_| _ = started.send(()));
         std::thread::scope(|scope| {
             let service = scope.spawn(|| service::serve(&options, source, start_plane));
             let outcome = start.recv().context("the service did not start").and_then(|()| measure(&appliance));

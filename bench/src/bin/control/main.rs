@@ -34,9 +34,12 @@ struct Args {
     /// Pairs of a tenth of a second with a scrape and one without; short, so that both see the machine alike
     #[arg(long, default_value_t = 300, value_parser = clap::value_parser!(u32).range(1..))]
     rounds: u32,
-    /// Reloads for each kind of change
-    #[arg(long, default_value_t = 4, value_parser = clap::value_parser!(u32).range(1..))]
+    /// Reloads in a run
+    #[arg(long, default_value_t = 2, value_parser = clap::value_parser!(u32).range(1..))]
     reloads: u32,
+    /// Identical runs for each kind of change
+    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u32).range(2..))]
+    runs: u32,
     /// The kinds of change [default: every one]
     #[arg(long, value_delimiter = ',')]
     changes: Option<Vec<Change>>,
@@ -54,11 +57,11 @@ struct Results {
 }
 
 fn main() -> Result<()> {
-    let Args { flows, classes, rounds, reloads, changes, json } = Args::parse();
+    let Args { flows, classes, rounds, reloads, runs, changes, json } = Args::parse();
     worker::leave_the_worker_its_core();
     let scraping = scraping::measure(flows, rounds)?;
     let changes = changes.as_deref().unwrap_or(Change::value_variants()).iter();
-    let reloading = changes.map(|&change| reloading::measure(change, flows, classes, reloads));
+    let reloading = changes.map(|&change| reloading::measure(change, flows, classes, reloads, runs));
     let results = Results { flows, classes, scraping, reloading: reloading.collect::<Result<_>>()? };
     if json {
         println!("{}", serde_json::to_string_pretty(&results)?);
@@ -80,7 +83,9 @@ fn print(Results { flows, classes, scraping, reloading }: &Results) {
         "  its CPU time, ms             {:.2} on the worker, {:.2} elsewhere",
         scraping.worker_ms, scraping.other_threads_ms
     );
-    println!("\nholds, µs                count  median CPU   p99.9 CPU  longest CPU  longest wall  page faults");
+    println!(
+        "\nholds, µs                count  median CPU   p99.9 CPU  in every run  longest CPU  longest wall  page faults"
+    );
     print_holds("slices of a scrape", &scraping.holds);
     for Reloading { change, reload_ms, dropped_packets, holds, scrape_holds, batch_holds } in reloading {
         let change = change.to_possible_value().expect("every change has a name");
@@ -97,5 +102,9 @@ fn print(Results { flows, classes, scraping, reloading }: &Results) {
 fn print_holds(name: &str, holds: &Summary) {
     let Summary { count, median_cpu_us: median, p999_cpu_us: p999, longest_cpu_us: cpu, longest_wall_us: wall, .. } =
         holds;
-    println!("  {name:<20}{count:>8}{median:>12.1}{p999:>12.1}{cpu:>13.1}{wall:>14.1}{:>13}", holds.page_faults);
+    let recurring = holds.longest_recurring_cpu_us.map_or_else(String::new, |longest| format!("{longest:.1}"));
+    println!(
+        "  {name:<20}{count:>8}{median:>12.1}{p999:>12.1}{recurring:>14}{cpu:>13.1}{wall:>14.1}{:>13}",
+        holds.page_faults
+    );
 }

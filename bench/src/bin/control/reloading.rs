@@ -1,18 +1,15 @@
 //! What reloads of a large policy cost.
 
 use std::sync::atomic::Ordering;
-use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use fairwire_bench::Spread;
 use serde::Serialize;
 
 use crate::appliance::Appliance;
-use crate::holds::Summary;
+use crate::holds::{Hold, Summary};
 use crate::policies::Change;
-
-/// Time for every flow to have a packet, and so to move if the new rules put it elsewhere.
-const AFTERMATH: Duration = Duration::from_millis(200);
+use crate::worker::{Pace, Timed};
 
 #[derive(Serialize)]
 pub struct Reloading {
@@ -26,25 +23,28 @@ pub struct Reloading {
     pub dropped_packets: u64,
 }
 
-pub fn measure(change: Change, flows: u32, classes: u32, reloads: u32) -> Result<Reloading> {
-    Appliance::with(&change.policy(flows, classes, 0)?, flows, |appliance| {
-        let mut reload_ms = Vec::new();
-        for edition in 1..=reloads {
-            let policy = change.policy(flows, classes, edition)?;
-            appliance.gauges.time(|| {
-                reload_ms.push(appliance.reload(&policy)?);
-                std::thread::sleep(AFTERMATH);
-                appliance.scrape(&mut String::new())
-            })?;
+/// Runs the same reloads on each of `runs` new appliances.
+pub fn measure(change: Change, flows: u32, classes: u32, reloads: u32, runs: u32) -> Result<Reloading> {
+    let editions = (0..=reloads).map(|edition| change.policy(flows, classes, edition)).collect::<Result<Vec<_>>>()?;
+    let (mut reload_ms, mut dropped_packets) = (Vec::new(), 0);
+    let mut run = |appliance: &Appliance| {
+        for policy in &editions[1..] {
+            reload_ms.push(appliance.reload(policy)?);
+            appliance.scrape(&mut String::new())?;
         }
-        let timed = appliance.gauges.timed();
-        Ok(Reloading {
-            change,
-            reload_ms: Spread::of(reload_ms),
-            holds: timed.changes.summary(),
-            scrape_holds: timed.snapshots.summary(),
-            batch_holds: timed.batches.summary(),
-            dropped_packets: appliance.gauges.dropped.load(Ordering::Relaxed),
-        })
+        dropped_packets += appliance.gauges.dropped.load(Ordering::Relaxed);
+        Ok(appliance.gauges.take_timed())
+    };
+    let runs: Vec<Timed> =
+        (0..runs).map(|_| Appliance::with(&editions[0], flows, Pace::InStep, &mut run)).collect::<Result<_>>()?;
+    ensure!(runs.iter().all(|run| run.clock == runs[0].clock), "the runs did not go alike");
+    let summary = |holds: fn(&Timed) -> &[Hold]| Summary::of(&runs.iter().map(holds).collect::<Vec<_>>());
+    Ok(Reloading {
+        change,
+        reload_ms: Spread::of(reload_ms),
+        holds: summary(|run| &run.changes)?,
+        scrape_holds: summary(|run| &run.snapshots)?,
+        batch_holds: summary(|run| &run.batches)?,
+        dropped_packets,
     })
 }

@@ -15,7 +15,7 @@ use serde::Serialize;
 use crate::appliance::Appliance;
 use crate::holds::Summary;
 use crate::policies;
-use crate::worker::Gauges;
+use crate::worker::{Gauges, Pace};
 
 const PERIOD: Duration = Duration::from_millis(100);
 /// The least length of a window. A scrape's own lasts until the answer has been read.
@@ -88,7 +88,7 @@ impl Period {
 }
 
 pub fn measure(flows: u32, rounds: u32) -> Result<Scraping> {
-    Appliance::with(&policies::link(flows), flows, |appliance| {
+    Appliance::with(&policies::link(flows), flows, Pace::Free, |appliance| {
         let (gauges, mut page, mut scrape_ms) = (&appliance.gauges, String::new(), Vec::new());
         let mut period = |scraped: bool| {
             Period::of(gauges, || {
@@ -111,7 +111,7 @@ pub fn measure(flows: u32, rounds: u32) -> Result<Scraping> {
         let others = others_time().saturating_sub(others_before);
 
         gauges.time(|| (1..TIMED_SCRAPES).try_for_each(|_| period(true).map(drop)))?;
-        let holds = gauges.timed().snapshots.summary();
+        let holds = Summary::of(&[&gauges.take_timed().snapshots])?;
         let direct =
             with.iter().zip(&without).map(|(with, without)| 100.0 * (1.0 - with.whole.rate() / without.whole.rate()));
         Ok(Scraping {

@@ -14,12 +14,12 @@ use fairwire_daemon::service::DataPlane;
 use fairwire_engine::{Direction, Engine, Job, PerDirection, Plan, Setup};
 use fairwire_sched::Nanos;
 
-use crate::holds::{Hold, Holds};
+use crate::holds::Hold;
 
 pub const PACKETS_PER_FLOW: u32 = 4;
 const BATCH: u64 = 32;
-/// Batches are timed after a job until each flow has had so many packets on average.
-const AFTERMATH_PACKETS: u64 = 10;
+/// In step, the packets for each flow that pass before a change or a scrape: enough that all move as new rules say.
+const PACKETS_BETWEEN_JOBS: u64 = 10;
 
 /// Those that the process may use, before any thread is pinned.
 static CORES: LazyLock<Vec<CoreId>> = LazyLock::new(|| core_affinity::get_core_ids().unwrap_or_default());
@@ -31,12 +31,23 @@ pub fn leave_the_worker_its_core() {
     }
 }
 
+/// When the worker passes packets.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Pace {
+    /// All the time.
+    Free,
+    /// In step with its jobs alone, so that the same requests give it exactly the same work. All of that is timed.
+    InStep,
+}
+
 /// What the worker did while it was being timed.
 #[derive(Default)]
 pub struct Timed {
-    pub changes: Holds,
-    pub snapshots: Holds,
-    pub batches: Holds,
+    pub changes: Vec<Hold>,
+    pub snapshots: Vec<Hold>,
+    pub batches: Vec<Hold>,
+    /// The engine's clock after the last slice, to tell whether two runs went alike.
+    pub clock: Nanos,
 }
 
 #[derive(Default)]
@@ -55,7 +66,7 @@ impl Gauges {
         !self.ended.load(Ordering::Relaxed)
     }
 
-    /// Has the worker time all that it does during `work`.
+    /// Has a free worker time its slices during `work`.
     pub fn time<T>(&self, work: impl FnOnce() -> T) -> T {
         self.timing.store(true, Ordering::Relaxed);
         let outcome = work();
@@ -63,8 +74,12 @@ impl Gauges {
         outcome
     }
 
-    pub fn timed(&self) -> MutexGuard<'_, Timed> {
-        self.timed.lock().expect("the worker does not panic")
+    pub fn take_timed(&self) -> Timed {
+        std::mem::take(&mut self.timed())
+    }
+
+    fn timed(&self) -> MutexGuard<'_, Timed> {
+        self.timed.lock().expect("nobody panics with it")
     }
 
     /// The CPU time that the worker has had.
@@ -86,9 +101,12 @@ pub struct Plane {
 }
 
 impl Plane {
-    pub fn start(plan: &Arc<Plan>, flows: u32, gauges: Arc<Gauges>) -> Result<Self> {
-        let engine = |direction| Engine::new(Arc::clone(plan), Setup::new(plan, direction), Nanos(0));
-        let engines = PerDirection::from_fn(engine);
+    pub fn start(plan: &Arc<Plan>, flows: u32, pace: Pace, gauges: Arc<Gauges>) -> Result<Self> {
+        let engines = PerDirection::from_fn(|direction| {
+            let mut setup = Setup::new(plan, direction);
+            setup.seed = 1;
+            Engine::new(Arc::clone(plan), setup, Nanos(0))
+        });
         let mut worker = Worker { engines, flows, draws: fastrand::Rng::with_seed(1), now: Nanos(0), gauges };
         (0..flows * PACKETS_PER_FLOW).for_each(|packet| worker.enqueue(packet % flows));
         let ((orders, inbox), (outbox, done)) = (mpsc::channel(), mpsc::sync_channel(1));
@@ -96,7 +114,7 @@ impl Plane {
             if let Some(&core) = CORES.last() {
                 core_affinity::set_for_current(core);
             }
-            worker.run(&inbox, &outbox);
+            worker.run(pace, &inbox, &outbox);
         })?;
         Ok(Self { orders, done, thread })
     }
@@ -129,16 +147,10 @@ struct Worker {
 }
 
 impl Worker {
-    fn run(&mut self, inbox: &Receiver<Order>, outbox: &mpsc::SyncSender<Box<Job>>) {
+    fn run(&mut self, pace: Pace, inbox: &Receiver<Order>, outbox: &mpsc::SyncSender<Box<Job>>) {
         let (mut unfinished, gauges) = (None, Arc::clone(&self.gauges));
-        // Counts down from the last slice of a job, so that the time in which a policy is only being read is left out.
-        let mut batches_to_time = 0;
         loop {
-            if batches_to_time > 0 && gauges.timing.load(Ordering::Relaxed) {
-                let hold = Hold::of(|| self.batch());
-                gauges.timed().batches.record(hold);
-                batches_to_time -= 1;
-            } else {
+            if pace == Pace::Free {
                 self.batch();
             }
             if gauges.worker_ns.load(Ordering::Relaxed) == 0 {
@@ -149,8 +161,18 @@ impl Worker {
                 Err(TryRecvError::Empty) => continue,
                 Err(TryRecvError::Disconnected) => return gauges.ended.store(true, Ordering::Relaxed),
             };
-            let is_snapshot =
-                matches!(if let Job::Survey(surveyed, _) = &*job { surveyed } else { &job }.as_ref(), Job::Snapshot(_));
+            // Every change and every scrape begins with a survey of the download engine.
+            let (begins, work) = match &*job {
+                Job::Survey(surveyed, _) => (direction == Direction::Download, &**surveyed),
+                work => (false, work),
+            };
+            let is_snapshot = matches!(work, Job::Snapshot(_));
+            if pace == Pace::InStep {
+                for _ in 0..=u64::from(begins) * PACKETS_BETWEEN_JOBS * u64::from(self.flows) / BATCH {
+                    let hold = Hold::of(|| self.batch());
+                    gauges.timed().batches.push(hold);
+                }
+            }
             let slice = || {
                 if self.engines[direction].step(self.now, &mut job) {
                     outbox.send(job).ok();
@@ -158,11 +180,11 @@ impl Worker {
                     unfinished = Some((direction, job));
                 }
             };
-            if gauges.timing.load(Ordering::Relaxed) {
+            if pace == Pace::InStep || gauges.timing.load(Ordering::Relaxed) {
                 // Held until the slice is noted, so that whoever has been answered finds all the slices.
                 let timed = &mut *gauges.timed();
-                if is_snapshot { &mut timed.snapshots } else { &mut timed.changes }.record(Hold::of(slice));
-                batches_to_time = AFTERMATH_PACKETS * u64::from(self.flows) / BATCH;
+                if is_snapshot { &mut timed.snapshots } else { &mut timed.changes }.push(Hold::of(slice));
+                timed.clock = self.now;
             } else {
                 slice();
             }
