@@ -42,12 +42,15 @@ def policy:
       target("classifying, 1,024 senders: 200,000 rules over 2,000";
           .classify | .[-1].few_active_ns.median / (.[] | select(.address_rules == 2000).few_active_ns.median); "<="; 1.25);
 
+def holds($name):
+    target("\($name): longest hold of the worker in every run, µs"; map(.longest_recurring_cpu_us) | max; "<="; 200),
+    target("\($name): longest in any run, the machine's pauses too"; map(.longest_cpu_us) | max; "<="; 200);
+
 def control:
     .control | objects
-    | target("ten scrapes a second, 10,000 flows: % of throughput"; .scraping.throughput_cost_percent.median; "<"; 2),
-      target("a scrape: longest hold of the worker, µs of CPU";
-          [.scraping.holds, .reloading[].scrape_holds] | map(.longest_cpu_us) | max; "<="; 200),
-      target("a reload of 100,000 classes: longest hold, µs of CPU"; [.reloading[].holds.longest_cpu_us] | max; "<="; 200);
+    | target("ten scrapes a second, 10,000 flows: % of throughput, at most"; .scraping.throughput_cost_percent.high; "<"; 2),
+      ([.scraping.holds, .reloading[].scrape_holds] | holds("a scrape")),
+      ([.reloading[].holds] | holds("a reload of 100,000 classes"));
 
 def sim:
     .sim | arrays
