@@ -105,7 +105,7 @@ impl Arena {
         self
     }
 
-    /// Lists what schedulers like `configs` may write to, if no more than `backlogged` of these `children` are that.
+    /// Lists what schedulers like `configs` may write to for these `children`, while at most `backlogged` have a backlog.
     #[doc(hidden)]
     pub fn survey(&self, footprint: &mut Footprint, configs: &[Config], children: &[Range<usize>], backlogged: usize) {
         let runs = |kinds: &[Kind]| configs.iter().any(|config| kinds.contains(&config.kind));
