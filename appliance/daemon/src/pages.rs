@@ -1,14 +1,14 @@
 //! Having the kernel provide memory before the worker writes to it.
 
 use fairwire_sched::Footprint;
+use nix::unistd::{SysconfVar, sysconf};
 
 /// Gives every page of a footprint its memory, while its owner goes on using it. Whatever the kernel refuses is
 /// provided when first written to, as it would have been anyway.
 pub(crate) fn provide(footprint: &Footprint) {
-    // SAFETY: `sysconf` only reads a number.
-    let page = unsafe { libc::sysconf(libc::_SC_PAGESIZE) } as usize;
+    let Ok(Some(page)) = sysconf(SysconfVar::PAGE_SIZE) else { return };
     for stretch in footprint.stretches() {
-        let start = stretch.start / page * page;
+        let start = stretch.start - stretch.start % page as usize;
         // SAFETY: this advice changes no byte and no mapping, so it is harmless at any address and beside any thread.
         unsafe {
             libc::madvise(std::ptr::without_provenance_mut(start), stretch.end - start, libc::MADV_POPULATE_WRITE)

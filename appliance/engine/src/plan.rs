@@ -7,7 +7,7 @@ use fairwire_sched::{Bytes, ClockKind, Config, Firm, Kind, Nanos, Rate, Terms, W
 
 use crate::codel::Tuning;
 use crate::pacer::Pacer;
-use crate::policy::{Aqm, Class, Contract, Isolate, Policy};
+use crate::policy::{Aqm, Class, Contract, Isolate, Policy, same};
 use crate::{Classifier, Direction, PerDirection};
 
 /// The most that the shaper makes up after a stall, and a ceiling's default burst. It is CoDel's default target, so
@@ -28,12 +28,16 @@ pub struct Plan {
     profiles: PerDirection<Profiles>,
     /// Whether any class has either. If none has, an arriving packet need not look at its class.
     pub(crate) has_deadlines_or_contracts: bool,
+    /// The classes that have other classes below them.
+    pub(crate) parents: usize,
 }
 
 struct Profiles {
     link: Arc<Profile>,
     control: Arc<Profile>,
     classes: Vec<Arc<Profile>>,
+    /// A scheduler of each discipline that these use.
+    configs: Vec<Config>,
 }
 
 /// How a node treats its children and their packets. Classes that are alike in this share one.
@@ -102,13 +106,15 @@ impl Plan {
     }
 
     fn build(classifier: Arc<Classifier>, policy: Policy) -> Arc<Self> {
-        let profiles = PerDirection {
-            download: Profiles::new(&policy, Direction::Download),
-            upload: Profiles::new(&policy, Direction::Upload),
-        };
+        let mut has_children = vec![false; policy.classes.len()];
+        for parent in policy.classes.iter().filter_map(|class| class.parent) {
+            has_children[parent as usize] = true;
+        }
+        let parents = has_children.iter().filter(|&&has_children| has_children).count();
+        let profiles = PerDirection::from_fn(|direction| Profiles::new(&policy, direction, &has_children));
         let has_deadlines_or_contracts =
             profiles.download.classes.iter().any(|profile| profile.deadline.is_some() || profile.contract.is_some());
-        Arc::new(Self { classifier, policy, profiles, has_deadlines_or_contracts })
+        Arc::new(Self { classifier, policy, profiles, has_deadlines_or_contracts, parents })
     }
 
     /// The policy.
@@ -128,22 +134,9 @@ impl Plan {
         control_ceiling(&self.policy, direction)
     }
 
-    /// One of each sort of scheduler that it uses, as far as the memory that they work in tells them apart.
-    pub(crate) fn configs(&self) -> Vec<Config> {
-        let mut kinds = Vec::new();
-        for Profiles { link, control, classes } in [&self.profiles.download, &self.profiles.upload] {
-            for kind in classes.iter().chain([link, control]).flat_map(|profile| [profile.kind, profile.group_kind]) {
-                if !kinds.contains(&kind) {
-                    kinds.push(kind);
-                }
-            }
-        }
-        let mut config = self.profiles.download.link.config(false, FULL_FRAME);
-        let with_kind = |kind: Kind| {
-            config.kind = kind;
-            config
-        };
-        kinds.into_iter().map(with_kind).collect()
+    /// A scheduler of each discipline that a direction uses.
+    pub(crate) fn configs(&self, direction: Direction) -> &[Config] {
+        &self.profiles[direction].configs
     }
 
     pub(crate) fn shaper(&self, direction: Direction) -> Pacer {
@@ -202,11 +195,6 @@ impl Profile {
     }
 }
 
-/// `==` on an `Arc` of a slice compares the contents even if both are the one allocation.
-pub(crate) fn same<V: PartialEq + ?Sized>(one: &Arc<V>, other: &Arc<V>) -> bool {
-    Arc::ptr_eq(one, other) || one == other
-}
-
 /// Without a burst of its own, a ceiling can save up for two full frames: enough to make good a wait for its parent.
 fn ceiling(rate: Rate, burst: Option<Bytes>) -> Pacer {
     Pacer::new(rate, burst_time(rate, burst))
@@ -223,11 +211,7 @@ fn control_ceiling(policy: &Policy, direction: Direction) -> Rate {
 }
 
 impl Profiles {
-    fn new(policy: &Policy, direction: Direction) -> Self {
-        let mut has_children = vec![false; policy.classes.len()];
-        for parent in policy.classes.iter().filter_map(|class| class.parent) {
-            has_children[parent as usize] = true;
-        }
+    fn new(policy: &Policy, direction: Direction, has_children: &[bool]) -> Self {
         let (mut known, mut last) = (AHashSet::<Arc<Profile>>::new(), None::<Arc<Profile>>);
         let mut share = |profile: Profile| {
             let same = last.take().filter(|last| **last == profile).or_else(|| known.get(&profile).cloned());
@@ -263,14 +247,22 @@ impl Profiles {
 
         // Only the classes that have children are looked at again.
         let mut parents = AHashMap::new();
-        let classes = policy.classes.iter().zip(has_children).enumerate().map(|(index, (class, has_children))| {
+        let classes = policy.classes.iter().zip(has_children).enumerate().map(|(index, (class, &has_children))| {
             let settings = class.parent.map_or(top, |parent| parents[&parent]).for_class(class, direction);
             if has_children {
                 parents.insert(index as u32, settings);
             }
             share(settings.profile(policy, has_children))
         });
-        Self { link, control, classes: classes.collect() }
+        let classes = classes.collect();
+
+        let mut configs: Vec<Config> = Vec::new();
+        for config in known.iter().flat_map(|profile| [false, true].map(|group| profile.config(group, FULL_FRAME))) {
+            if configs.iter().all(|listed| listed.kind != config.kind) {
+                configs.push(config);
+            }
+        }
+        Self { link, control, classes, configs }
     }
 }
 

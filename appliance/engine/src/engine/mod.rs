@@ -80,6 +80,7 @@ pub struct Departure<T> {
 
 /// Control work that an [`Engine`] does a slice at a time. It is made, and in the end dropped, off the worker.
 #[non_exhaustive]
+#[expect(clippy::large_enum_variant, reason = "a job is boxed whole to go between threads")]
 pub enum Job {
     /// Change to another plan.
     Apply(Transition),

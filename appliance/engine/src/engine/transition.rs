@@ -10,7 +10,8 @@ use std::sync::Arc;
 use fairwire_sched::{Child, Footprint, Nanos};
 
 use super::{CLASS_NODES, Engine};
-use crate::plan::{Blueprint, Plan, same};
+use crate::plan::{Blueprint, Plan};
+use crate::policy::same;
 use crate::tree::{Extent, Refresh, Role};
 
 /// Steps in a slice. Each sees to one class, host or flow.
@@ -26,7 +27,8 @@ pub struct Transition {
     origins: Vec<Option<u32>>,
     /// The old indices of the classes that go, parents first.
     removed: Vec<u32>,
-    extent: Extent,
+    /// How many classes have no origin, so that the worker need not count them.
+    added: usize,
     stage: Stage,
     /// Passes under way: over a class's children, and over those of one of its groups.
     passes: [Option<Refresh>; 2],
@@ -51,20 +53,13 @@ impl Transition {
         let origins: Vec<_> = kept.chain(after[same..].iter().map(|class| rest.remove(&*class.name))).collect();
         let mut removed: Vec<u32> = rest.into_values().collect();
         removed.sort_unstable();
-        let mut is_parent = vec![false; after.len()];
-        after.iter().filter_map(|class| class.parent).for_each(|parent| is_parent[parent as usize] = true);
-        let extent = Extent {
-            new_nodes: origins.iter().filter(|origin| origin.is_none()).count(),
-            removes: !removed.is_empty(),
-            parents: is_parent.into_iter().filter(|&is_parent| is_parent).count(),
-            configs: new.configs(),
-        };
+        let added = origins.iter().filter(|origin| origin.is_none()).count();
         Self {
             plan: Arc::clone(new),
             nodes: Vec::with_capacity(after.len()),
             origins,
             removed,
-            extent,
+            added,
             stage: Stage::Link,
             passes: [None; 2],
         }
@@ -74,7 +69,13 @@ impl Transition {
 impl<T> Engine<T> {
     pub(super) fn survey_transition(&self, footprint: &mut Footprint, transition: &Transition) {
         footprint.add_rows(&transition.nodes, 0..transition.origins.len());
-        self.tree.survey(footprint, &transition.extent, self.flows.soon_used_slots());
+        let extent = Extent {
+            new_nodes: transition.added,
+            removes: !transition.removed.is_empty(),
+            parents: transition.plan.parents,
+            configs: transition.plan.configs(self.setup.direction),
+        };
+        self.tree.survey(footprint, &extent, self.flows.soon_used_slots());
     }
 
     pub(super) fn apply_slice(&mut self, transition: &mut Transition, now: Nanos) -> bool {

@@ -92,8 +92,8 @@ fn compare_classes(changes: &mut Vec<Change>, old: &Policy, new: &Policy) {
     }
 }
 
-/// An edit shares what it leaves alone, so this seldom has to fetch the values.
-fn same<T: PartialEq + ?Sized>(a: &Arc<T>, b: &Arc<T>) -> bool {
+/// An edit shares what it leaves alone, so this seldom has to fetch the values. `==` on an `Arc` of a slice always would.
+pub(crate) fn same<T: PartialEq + ?Sized>(a: &Arc<T>, b: &Arc<T>) -> bool {
     Arc::ptr_eq(a, b) || a == b
 }
 

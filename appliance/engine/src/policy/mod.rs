@@ -17,6 +17,7 @@ mod values;
 
 use fairwire_sched::Rate;
 
+pub(crate) use self::changes::same;
 pub use self::changes::{Change, changes};
 pub use self::document::Document;
 pub use self::edit::toml_string;

@@ -6,7 +6,7 @@ use super::Tree;
 use crate::plan::Profile;
 
 /// How great a change is.
-pub(crate) struct Extent {
+pub(crate) struct Extent<'a> {
     /// The nodes that it adds.
     pub(crate) new_nodes: usize,
     /// Whether it removes any.
@@ -14,12 +14,12 @@ pub(crate) struct Extent {
     /// The classes that have other classes below them afterwards.
     pub(crate) parents: usize,
     /// One of each sort of scheduler that may be running afterwards.
-    pub(crate) configs: Vec<Config>,
+    pub(crate) configs: &'a [Config],
 }
 
 impl<T> Tree<T> {
     /// Lists what a change may write to for the first time, while no flow's number is `flows` or more.
-    pub(crate) fn survey(&self, footprint: &mut Footprint, extent: &Extent, flows: usize) {
+    pub(crate) fn survey(&self, footprint: &mut Footprint, extent: &Extent<'_>, flows: usize) {
         let nodes = self.nodes.survey(footprint, extent.new_nodes);
         let rows = self.flows as usize..self.flows as usize + nodes;
         footprint.add_rows(&self.seats, rows.clone());
@@ -35,6 +35,6 @@ impl<T> Tree<T> {
         let for_only_children = extent.configs.iter().any(|config| Profile::drops_packets(config.kind));
         let schedulers = if for_only_children { above_flows } else { extent.parents + 1 };
         self.sharings.survey(footprint, schedulers + self.outgoing.len());
-        self.arena.survey(footprint, &extent.configs, &[0..flows, rows], flows + above_flows);
+        self.arena.survey(footprint, extent.configs, &[0..flows, rows], flows + above_flows);
     }
 }

@@ -209,7 +209,7 @@ impl Breakpoints for DTree {
     fn clear(&mut self, pools: &mut Pools) {
         self.narrow.clear(&mut pools.cells);
         if let Some(mut ring) = self.ring.take() {
-            while let Some((_, mut trie)) = ring.take_next(0) {
+            while let Some(mut trie) = ring.take_any() {
                 trie.clear(&mut pools.cells);
             }
             pools.roots.take_back(ring);

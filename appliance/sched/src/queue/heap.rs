@@ -52,8 +52,8 @@ impl Hooked for Hook {
 /// Rows of a table, earliest key first, and lowest row first among equals. The heap itself is one word.
 ///
 /// A push takes amortized constant time and a removal amortized logarithmic time. A long run of pushes pairs its rows as
-/// it goes, like a binomial heap, so that the next removal is not left with them all. Keys wrap around, so those in one heap must be
-/// within half a turn of each other.
+/// it goes, like a binomial heap, so that the next removal is not left with them all. Keys wrap around, so those in one
+/// heap must be within half a turn of each other.
 #[derive(Clone, Copy, Debug, Zeroable)]
 pub struct Heap {
     /// The root's row plus one, so that zeroed memory is an empty heap.

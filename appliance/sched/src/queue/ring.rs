@@ -150,11 +150,11 @@ impl<S: Zeroable> Ring<S> {
         self
     }
 
-    /// Empties the first full slot from `slot` on, and returns which that was and what it held.
-    pub(crate) fn take_next(&mut self, slot: usize) -> Option<(usize, S)> {
-        let slot = self.next_full(slot)?;
+    /// Empties some full slot, and returns what it held.
+    pub(crate) fn take_any(&mut self) -> Option<S> {
+        let slot = self.next_full(0)?;
         self.vacate_if(slot, true);
-        Some((slot, std::mem::replace(&mut self[slot], S::zeroed())))
+        Some(std::mem::replace(&mut self[slot], S::zeroed()))
     }
 }
 

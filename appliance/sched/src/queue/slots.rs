@@ -152,7 +152,7 @@ impl SlotQueue {
     #[cold]
     pub(crate) fn clear(&mut self, rings: &mut Rings) {
         if let Some(mut ring) = self.ring.take() {
-            while ring.take_next(0).is_some() {}
+            while ring.take_any().is_some() {}
             rings.shelves.take_back(ring);
         }
         *self = Self { window_bits: self.window_bits, ..Self::new() };
