@@ -1,9 +1,11 @@
 //! What the benchmarks share.
 
 mod clock;
+mod memory;
 mod spread;
 mod traffic;
 
 pub use clock::{process_time, thread_time};
+pub use memory::{peak_memory, resident_memory};
 pub use spread::{Estimate, Spread};
 pub use traffic::{address, udp_to};

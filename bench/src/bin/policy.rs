@@ -6,9 +6,9 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
 use std::time::Instant;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use clap::Parser as _;
-use fairwire_bench::Spread;
+use fairwire_bench::{Spread, peak_memory};
 use fairwire_engine::packet::{Framing, Headers, Parser};
 use fairwire_engine::policy::{Document, Match, changes};
 use fairwire_engine::{Classifier, Direction, Engine, Plan, Setup};
@@ -211,12 +211,6 @@ fn per_packet<T, U>(args: &Args, packets: &[T], mut work: impl FnMut(&T) -> U) -
 
 fn milliseconds(start: Instant) -> f64 {
     start.elapsed().as_secs_f64() * 1e3
-}
-
-fn peak_memory() -> Result<u64> {
-    let status = std::fs::read_to_string("/proc/self/status")?;
-    let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).context("/proc/self/status has no VmHWM")?;
-    Ok(line.trim_end_matches("kB").trim().parse::<u64>()? * 1024)
 }
 
 fn print(results: &Results) {

@@ -8,6 +8,7 @@ use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
 use clap::Parser;
+use fairwire_bench::Spread;
 use fairwire_sched::Kind;
 use serde::Serialize;
 
@@ -69,10 +70,9 @@ fn main() -> Result<()> {
             } else {
                 command.arg("--out").arg(&departures)
             };
-            let mut times =
+            let times =
                 (0..args.runs).map(|_| time(command.stdout(File::create(&printed)?))).collect::<Result<Vec<_>>>()?;
-            times.sort_by(f64::total_cmp);
-            Ok(times[times.len() / 2])
+            Ok(Spread::of(times).median)
         };
         let (seconds, measured_seconds) = (median(&long, false)?, median(&long, true)?);
         let (growth, measured_growth) = (seconds / median(&short, false)?, measured_seconds / median(&short, true)?);

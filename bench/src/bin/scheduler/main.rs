@@ -12,7 +12,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use clap::Parser;
-use fairwire_bench::Spread;
+use fairwire_bench::{Spread, resident_memory};
 use fairwire_sched::Kind;
 use serde_json::{Value, json};
 
@@ -156,16 +156,11 @@ fn caption(row: &Value) -> String {
 /// The memory that each flow adds to the whole engine, with four packets queued, and the share of that which is theirs.
 fn memory() -> Result<Value> {
     const FLOWS: u32 = 1 << 18;
-    let resident = || -> Result<f64> {
-        let status = std::fs::read_to_string("/proc/self/status")?;
-        let field = status.lines().find_map(|line| line.strip_prefix("VmRSS:")?.trim().strip_suffix(" kB"));
-        Ok(field.context("no VmRSS")?.parse::<f64>()? * 1024.0)
-    };
-    let before = resident()?;
+    let before = resident_memory()? as f64;
     let mut whole = Whole::new(FLOWS, false, engine::IMIX.1)?;
     whole.time(u64::from(FLOWS) * 8)?;
     // The benchmark's own copy of each flow's headers is not the engine's.
-    let with_packets = (resident()? - before) / f64::from(FLOWS) - 64.0;
+    let with_packets = (resident_memory()? as f64 - before) / f64::from(FLOWS) - 64.0;
     let allocated = allocator::allocations();
     whole.time(FLOWS.into())?;
     let allocations = allocator::allocations() - allocated;
