@@ -140,6 +140,7 @@ fn a_class_s_packets_come_both_ways_whole_and_with_their_fate() {
 
 #[test]
 fn a_jumbo_frame_is_captured_whole_or_to_the_snap_length() {
+    let _share = crate::site::share_of_cores();
     let options = Options { static_neighbours: true, mtu: 9000, ..Options::default() };
     let Some(testbed) = Testbed::for_test(options).filter(|_| installed("tshark")) else { return };
     let site = Site::on(testbed, POLICY);

@@ -4,7 +4,6 @@ use std::fs;
 use std::io::{self, Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::sync::atomic::{AtomicU32, Ordering};
-use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
 use fairwire_policy::Direction;
@@ -13,7 +12,7 @@ use nix::sys::socket::{setsockopt, sockopt};
 use serde_json::Value;
 
 use crate::capture::{Capture, tshark};
-use crate::site::{PATIENCE, Site, installed};
+use crate::site::{PATIENCE, Site, all_cores, installed};
 
 /// By [`Direction::index`]: the round trip from the appliance to that direction's receiver. The cables are
 /// threads, which a virtual machine can wake some milliseconds late, so these are long.
@@ -68,9 +67,8 @@ fn check(workers: usize, timestamps: bool) {
     if cpus.len() < workers {
         return fairwire_testbed::skip("it needs two CPUs");
     }
-    // These tests pin their workers to the same CPUs, and a worker that waits for one adds to the round trips.
-    static TURN: Mutex<()> = Mutex::new(());
-    let _turn = TURN.lock().unwrap_or_else(PoisonError::into_inner);
+    // A worker or a cable that waits for a core adds to the round trips, and a capture that waits skips packets.
+    let _cores = all_cores();
     let full_frames = [0, 0].map(AtomicU32::new);
     let delay = move |cable, direction: Direction, frame: &[u8]| {
         let side = usize::from(cable == Cable::Wan);

@@ -5,8 +5,8 @@ use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream, UdpSocket};
 use std::path::PathBuf;
 use std::process::Command;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 use std::thread::{JoinHandle, sleep};
 use std::time::{Duration, Instant};
 
@@ -81,19 +81,32 @@ pub fn installed(program: &str) -> bool {
     found
 }
 
+/// The tests share the machine's cores. One that measures real time takes them all.
+static CORES: RwLock<()> = RwLock::new(());
+
+pub fn share_of_cores() -> RwLockReadGuard<'static, ()> {
+    CORES.read().unwrap_or_else(PoisonError::into_inner)
+}
+
+pub fn all_cores() -> RwLockWriteGuard<'static, ()> {
+    CORES.write().unwrap_or_else(PoisonError::into_inner)
+}
+
 pub struct Site {
     pub testbed: Testbed,
     directory: TempDir,
+    _share: Option<RwLockReadGuard<'static, ()>>,
 }
 
 impl Site {
     pub fn new() -> Option<Self> {
+        let share = share_of_cores();
         let testbed = Testbed::for_test(Options { static_neighbours: true, ..Options::default() })?;
-        Some(Self::on(testbed, POLICY))
+        Some(Self { _share: Some(share), ..Self::on(testbed, POLICY) })
     }
 
     pub fn on(testbed: Testbed, policy: &str) -> Self {
-        let site = Self { testbed, directory: TempDir::new().unwrap() };
+        let site = Self { testbed, directory: TempDir::new().unwrap(), _share: None };
         fs::write(site.path("policy.toml"), policy).unwrap();
         site
     }

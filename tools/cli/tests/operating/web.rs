@@ -186,6 +186,7 @@ fn every_page_follows_a_live_appliance_and_keeps_names_as_text() {
 
 #[test]
 fn the_demo_shows_why_each_of_its_callers_is_slow() {
+    let _share = crate::site::share_of_cores();
     if !fairwire_testbed::privileged() {
         return;
     }
@@ -215,6 +216,7 @@ fn the_demo_shows_why_each_of_its_callers_is_slow() {
 
 #[test]
 fn the_demo_stops_by_itself() {
+    let _share = crate::site::share_of_cores();
     for line in ["demo --listen 80", "demo --duration 1s", "demo --virtual --listen 80", "demo --web --json"] {
         assert!(outcome(Command::new(BINARY).args(line.split(' '))).unwrap_err().contains("Usage"), "{line}");
     }
