@@ -169,6 +169,7 @@ fn engines(measure_tcp: bool) -> Result<[Engine<u32>; 2]> {
 }
 
 /// Runs a round as one worker would, and returns the nanoseconds for each packet.
+#[inline(never)]
 fn time_round(engines: &mut [Engine<u32>; 2], round: &[Arrivals; 2], mut now: Nanos) -> f64 {
     let mut batch = Vec::with_capacity(1024);
     let start = thread_time();

@@ -20,6 +20,13 @@ const HEADROOM: usize = 4;
 /// The passes whose frames are written at a time, off the clock: too many to stay in the core's own cache.
 const BLOCK: usize = 1000;
 
+/// Frames in the order of their arrival, as on an RX ring, and where each pass's end.
+#[derive(Default)]
+struct Block {
+    frames: Vec<Frame>,
+    ends: Vec<usize>,
+}
+
 pub struct Evening {
     isp: Isp,
     /// When the timing starts and ends.
@@ -61,22 +68,25 @@ impl Contender for Evening {
         let mut engine =
             Engine::new(Arc::clone(&self.compiled), Setup::new(&self.compiled, Direction::Download), Nanos(0));
         let (mut traffic, mut chunks) = (Traffic::new(&self.isp), self.chunks.iter().cycle());
-        let mut passes = vec![Vec::new(); BLOCK];
+        let mut block = Block::default();
         let (mut now, mut packets, mut time) = (Nanos(0), 0, Duration::ZERO);
         while now < self.timed.end {
-            for pass in &mut passes {
+            block.frames.clear();
+            block.ends.clear();
+            for _ in 0..BLOCK {
                 traffic.pass(|arrival| {
                     let start = *chunks.next().expect("it cycles") as usize * CHUNK + HEADROOM;
                     self.port.memory[start] = Line(arrival.head());
-                    pass.push(Frame { start: start as u32, len: arrival.len });
+                    block.frames.push(Frame { start: start as u32, len: arrival.len });
                 });
+                block.ends.push(block.frames.len());
             }
             if now < self.timed.start {
-                run(&mut engine, &mut now, &mut passes, &mut self.port);
+                run(&mut engine, &mut now, &block, &mut self.port);
                 continue;
             }
-            packets += passes.iter().map(Vec::len).sum::<usize>();
-            time += timed_run(&mut engine, &mut now, &mut passes, &mut self.port);
+            packets += block.frames.len();
+            time += timed_run(&mut engine, &mut now, &block, &mut self.port);
         }
         self.packets = packets;
         Ok(time.as_nanos() as f64 / packets as f64)
@@ -85,21 +95,18 @@ impl Contender for Evening {
 
 /// Callgrind counts inside this function, by its name.
 #[inline(never)]
-fn timed_run(
-    engine: &mut Engine<Frame>,
-    now: &mut Nanos,
-    passes: &mut [Vec<Frame>],
-    port: &mut MemoryPort,
-) -> Duration {
+fn timed_run(engine: &mut Engine<Frame>, now: &mut Nanos, block: &Block, port: &mut MemoryPort) -> Duration {
     let start = thread_time();
-    run(engine, now, passes, port);
+    run(engine, now, block, port);
     thread_time() - start
 }
 
-fn run(engine: &mut Engine<Frame>, now: &mut Nanos, passes: &mut [Vec<Frame>], port: &mut MemoryPort) {
-    for pass in passes {
+fn run(engine: &mut Engine<Frame>, now: &mut Nanos, block: &Block, port: &mut MemoryPort) {
+    let (mut batch, mut start) = (Vec::with_capacity(1024), 0);
+    for &end in &block.ends {
+        batch.extend_from_slice(&block.frames[std::mem::replace(&mut start, end)..end]);
         *now += PASS;
         engine.tidy(*now);
-        engine.forward(*now, pass, port);
+        engine.forward(*now, &mut batch, port);
     }
 }
