@@ -56,6 +56,11 @@ impl<V: Copy> KeyTable<V> {
         self.slots.rows().len() as u32
     }
 
+    /// The slot that the next entry will have.
+    pub(crate) fn next_slot(&self) -> u32 {
+        self.slots.next_row()
+    }
+
     /// The chain for a key. Entries that share a key in great numbers are spread by giving each another `salt`.
     ///
     /// The hash is UMAC's NH (RFC 4418): keys that are chosen without knowing the secret collide only by chance. One

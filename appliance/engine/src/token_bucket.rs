@@ -62,9 +62,11 @@ impl TokenBucket {
     #[inline(always)]
     pub(crate) fn charge(&mut self, now: Nanos, bytes: Bytes) {
         let full = now.0.cast_signed() - (i64::from(self.depth_ticks) << TICK_BITS);
-        let time = u128::from(self.byte_time) * u128::from(bytes.0) + u128::from(self.fraction);
-        self.paid_until = self.paid_until.max(full) + (time >> PLACES) as i64;
-        self.fraction = time as u32;
+        // With the bytes shifted, the product's high word is whole nanoseconds.
+        let time = u128::from(self.byte_time) * u128::from(bytes.0 << PLACES);
+        let (fraction, carry) = self.fraction.overflowing_add((time >> PLACES) as u32);
+        self.paid_until = self.paid_until.max(full) + (time >> (2 * PLACES)) as i64 + i64::from(carry);
+        self.fraction = fraction;
     }
 
     /// Gives up the tokens that were earned before `instant`.

@@ -50,6 +50,6 @@ pub use units::{Bytes, Lag, Nanos, Rate, Tag, Weight, Work};
 /// What fairwire's engine shares with this crate. It is not part of the API, and may change in any release.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::cache::prefetch;
+    pub use crate::cache::{prefetch, prefetch_row, row_or_last};
     pub use crate::slab::Slab;
 }

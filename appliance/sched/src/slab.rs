@@ -39,6 +39,12 @@ impl<V> Slab<V> {
         &mut self.rows
     }
 
+    /// The number of the row that the next insertion will use.
+    #[inline]
+    pub fn next_row(&self) -> u32 {
+        self.released.last().copied().unwrap_or(self.rows.len() as u32)
+    }
+
     /// Stores a value and returns the number of its row.
     #[inline(always)]
     pub fn insert(&mut self, value: V) -> u32 {

@@ -7,9 +7,8 @@ use fairwire_sched::Nanos;
 
 use super::{Dropped, Engine};
 use crate::DropReason;
-use crate::codel::{Codel, Tuning};
 use crate::compiled::FULL_FRAME;
-use crate::tree::{FlowId, NodeId, Withdrawn};
+use crate::tree::{FlowId, NodeId, Queue, Withdrawn};
 
 /// A flow of more packets than this is deep, and may be a flood by itself.
 const DEEP: u64 = 8;
@@ -30,15 +29,14 @@ impl<T> Engine<T> {
     /// Decides about the head packet of a flow whose turn has come.
     #[inline(always)]
     pub(super) fn judge(&mut self, flow: FlowId, now: Nanos) -> Action {
-        let (head, profile) = (self.tree.head(flow), self.tree.profile_of(flow));
+        let Queue { profile, head, codel, .. } = self.tree.queue(flow);
         let delay = now.since(head.arrival);
         let l4s_mark = profile.l4s.is_some_and(|threshold| head.ecn.is_l4s() && delay >= threshold);
-        let action = match profile.aqm {
-            Some(tuning) if delay >= tuning.target => self.judge_late(flow, &tuning, delay, now),
-            _ => {
-                self.codel(flow).rest();
-                Action::Send
-            }
+        let action = if profile.aqm.is_some_and(|tuning| delay >= tuning.target) {
+            self.judge_late(flow, delay, now)
+        } else {
+            codel.rest();
+            Action::Send
         };
         if l4s_mark && action == Action::Send { Action::Mark } else { action }
     }
@@ -69,8 +67,8 @@ impl<T> Engine<T> {
         let (Some(tuning), all_wf2q) = (profile.aqm, profile.all_wf2q) else { return };
         let mut withdrawn = Withdrawn::default();
         for _ in 0..(DROPS_PER_ARRIVAL * ARRIVALS_PER_LOOK).min(self.tree.flow(flow).depth.packets() - DEEP) {
-            let delay = now.since(self.tree.head(flow).arrival);
-            if !self.codel(flow).is_flooded(&tuning, now, delay) {
+            let Queue { head, codel, .. } = self.tree.queue(flow);
+            if !codel.is_flooded(&tuning, now, now.since(head.arrival)) {
                 break;
             }
             dropped(self.discard_head(flow, DropReason::Flood, &mut withdrawn, now));
@@ -97,27 +95,28 @@ impl<T> Engine<T> {
 
     /// Decides about a head packet that has waited for the target or longer.
     #[inline(always)]
-    fn judge_late(&mut self, flow: FlowId, tuning: &Tuning, delay: Nanos, now: Nanos) -> Action {
-        let (row, head) = (self.tree.flow(flow), self.tree.head(flow));
-        let (packets, can_mark, one_queue) =
-            (row.depth.packets(), tuning.ecn && head.ecn.is_capable(), self.tree.profile_of(flow).one_queue);
+    fn judge_late(&mut self, flow: FlowId, delay: Nanos, now: Nanos) -> Action {
+        let mut queue = self.tree.queue(flow);
+        let Some(tuning) = queue.profile.aqm else { return Action::Send };
+        if delay > tuning.longest_wait {
+            return Action::Drop(DropReason::Flood);
+        }
+        if queue.last_sent.is_none_or(|time| now.since(time) > tuning.interval) && !queue.parent.vital {
+            if self.is_in_swarm(flow, delay, now) {
+                return Action::Drop(DropReason::Flood);
+            }
+            queue = self.tree.queue(flow);
+        }
+        let Queue { profile, head, depth, codel, parent, shared, .. } = queue;
+        if depth.packets() > DEEP && codel.is_flooded(&tuning, now, delay) {
+            return Action::Drop(DropReason::Flood);
+        }
         // RFC 8289, section 4.4: with many queues, it is their total that must exceed one frame.
-        let (length, above) = (u64::from(head.wire_len), if one_queue { row.class } else { row.parent });
-        let behind = self.tree.node(above).depth.bytes().saturating_sub(length);
-        let vital = self.tree.node(row.parent).vital;
-        let standing = behind > FULL_FRAME.0.max(length) && !vital && (packets > 1 || one_queue);
-        let seldom_served = !vital && (row.sent.packets == 0 || now.since(row.last_sent) > tuning.interval);
-
-        if delay > tuning.longest_wait || (seldom_served && self.is_in_swarm(flow, tuning, delay, now)) {
-            return Action::Drop(DropReason::Flood);
-        }
-        let codel = self.codel(flow);
-        if packets > DEEP && codel.is_flooded(tuning, now, delay) {
-            return Action::Drop(DropReason::Flood);
-        }
-        match codel.judge(tuning, now, standing) {
+        let length = u64::from(head.wire_len);
+        let has_more = shared.depth.bytes() > length + FULL_FRAME.0.max(length);
+        match codel.judge(&tuning, now, has_more && !parent.vital && (depth.packets() > 1 || profile.one_queue)) {
             false => Action::Send,
-            true if can_mark => Action::Mark,
+            true if tuning.ecn && head.ecn.is_capable() => Action::Mark,
             true => Action::Drop(DropReason::Aqm),
         }
     }
@@ -125,7 +124,8 @@ impl<T> Engine<T> {
     /// Flows that are served less than once an interval are beyond CoDel's reach, so a class's are held to the delays of
     /// one flood together. The shorter delay applies for as long as it keeps dropping packets.
     #[inline(never)]
-    fn is_in_swarm(&mut self, flow: FlowId, tuning: &Tuning, delay: Nanos, now: Nanos) -> bool {
+    fn is_in_swarm(&mut self, flow: FlowId, delay: Nanos, now: Nanos) -> bool {
+        let Some(tuning) = self.tree.profile_of(flow).aqm else { return false };
         let until = self.swarm_until(flow);
         let too_late = delay > tuning.flood_delay(now < *until);
         if too_late {
@@ -139,15 +139,5 @@ impl<T> Engine<T> {
         let row = self.tree.flow(flow);
         let bottleneck = if self.tree.node(row.parent).ceiling.is_limited() { row.parent } else { row.class };
         &mut self.tree.class_state(bottleneck).swarm_until
-    }
-
-    /// The CoDel state of the queue that a flow is, or is part of.
-    #[inline(always)]
-    fn codel(&mut self, flow: FlowId) -> &mut Codel {
-        if self.tree.profile_of(flow).one_queue {
-            &mut self.tree.class_state(self.tree.flow(flow).class).codel
-        } else {
-            &mut self.tree.flow_mut(flow).codel
-        }
     }
 }

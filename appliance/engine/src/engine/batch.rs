@@ -6,6 +6,7 @@
 use fairwire_sched::Nanos;
 use fairwire_sched::internal::prefetch;
 
+use super::flows::Found;
 use super::{Departure, Dropped, Engine};
 use crate::key_table::Chain;
 use crate::packet::Headers;
@@ -13,7 +14,7 @@ use crate::packet::Headers;
 /// The most packets that go through the steps together.
 pub(super) const STAGE: usize = 32;
 /// The departures to see to while one step's fetches are under way.
-const DEPARTURES_PER_STEP: usize = 3;
+const DEPARTURES_PER_STEP: usize = 2;
 /// No packet costs more, whatever length a capture claims for it.
 const GREATEST_COST: u64 = 1 << 24;
 
@@ -40,11 +41,10 @@ pub(super) struct Parsed {
     /// What it costs on the link.
     pub(super) cost: u32,
     pub(super) marks: u32,
-    /// Whether it is TCP, and that is being measured.
+    /// Whether it is a whole TCP segment, and that is being measured.
     pub(super) is_measured: bool,
     pub(super) chain: Chain,
-    /// The slot that its flow is likely to have.
-    likely_slot: u32,
+    pub(super) found: Option<Found>,
 }
 
 impl<T> Engine<T> {
@@ -53,27 +53,27 @@ impl<T> Engine<T> {
     /// A frame that nothing is in the way of leaves without being queued.
     #[inline]
     pub fn forward(&mut self, now: Nanos, arrivals: &mut Vec<T>, port: &mut impl Port<T>) {
-        fetch(arrivals.iter().take(2 * STAGE), port);
         let mut frames = arrivals.drain(..);
         while frames.len() > 0 {
-            let (stage, later) = frames.as_slice().split_at(frames.len().min(STAGE));
-            let count = stage.len();
-            fetch(later.iter().skip(STAGE).take(STAGE), port);
-            self.transmit(now, DEPARTURES_PER_STEP, port);
+            let count = frames.len().min(STAGE);
+            let stage = &frames.as_slice()[..count];
+            // The frames are scattered over more pages than the TLB holds. Asking for them once leaves some unfetched.
+            for _ in 0..2 {
+                fetch(stage, port);
+                self.transmit(now, DEPARTURES_PER_STEP, port);
+            }
+            fetch(stage, port);
             for (index, frame) in stage.iter().enumerate() {
                 let (head, wire_len) = port.read(frame);
                 self.parse(now, index, head, wire_len);
             }
-            for parsed in &mut self.parsed[..count] {
-                parsed.likely_slot = self.flows.table.prefetch_first(parsed.chain);
-                self.tree.prefetch_flow(parsed.likely_slot);
-                if parsed.is_measured {
-                    self.tcp.prefetch(parsed.likely_slot);
-                }
+            self.transmit(now, 1, port);
+            for parsed in &self.parsed[..count] {
+                self.tree.prefetch_flow(self.flows.table.prefetch_first(parsed.chain));
             }
             self.transmit(now, DEPARTURES_PER_STEP, port);
-            for parsed in &self.parsed[..count] {
-                self.tree.prefetch_parent(parsed.likely_slot);
+            for index in 0..count {
+                self.look_ahead(index);
             }
             self.transmit(now, usize::MAX, port);
             self.limit_savings(now);
@@ -82,14 +82,24 @@ impl<T> Engine<T> {
             }
         }
         self.transmit(now, usize::MAX, port);
+        self.tcp.deliver();
     }
 
     /// Queues one frame, even if it could leave at once. `head` is its first bytes, or all of them. Any frame that is
     /// dropped, this one or another, goes to `dropped`.
     pub fn enqueue(&mut self, now: Nanos, head: &[u8], wire_len: u32, frame: T, dropped: &mut impl FnMut(Dropped<T>)) {
         self.parse(now, 0, head, wire_len);
+        self.parsed[0].found = None;
         self.limit_savings(now);
         self.admit(now, 0, frame, &mut Stopped { head, wire_len, dropped });
+        self.tcp.deliver();
+    }
+
+    /// The packet to send now, if the shaper and the ceilings allow one. Control traffic goes first.
+    pub fn dequeue(&mut self, now: Nanos, dropped: &mut impl FnMut(Dropped<T>)) -> Option<Departure<T>> {
+        let departure = self.depart(now, dropped);
+        self.tcp.deliver();
+        departure
     }
 
     /// Reads a frame into `self.parsed[index]`.
@@ -102,7 +112,8 @@ impl<T> Engine<T> {
             #[inline(always)]
             |headers| {
                 let cost = link.overhead.cost(headers.lengths(wire_len)).0.min(GREATEST_COST) as u32;
-                let (chain, is_measured) = (table.chain(&headers.key, 0), headers.key.is_tcp() && link.measure_tcp);
+                let (chain, is_measured) =
+                    (table.chain(&headers.key, 0), headers.key.is_tcp() && !headers.fragment && link.measure_tcp);
                 table.prefetch_chain(chain);
                 // Behind plain Ethernet and IPv4, all that most segments need is in the frame's first cache line.
                 if is_measured && headers.network_offset + headers.ip_header_len > 34 {
@@ -118,7 +129,7 @@ impl<T> Engine<T> {
     fn transmit(&mut self, now: Nanos, mut most: usize, port: &mut impl Port<T>) {
         while most > 0
             && port.can_send()
-            && let Some(departure) = self.dequeue(now, &mut |dropped| port.discard(dropped))
+            && let Some(departure) = self.depart(now, &mut |dropped| port.discard(dropped))
         {
             port.send(departure);
             most -= 1;
@@ -128,8 +139,8 @@ impl<T> Engine<T> {
 
 /// Starts to fetch the first cache line of each frame.
 #[inline(always)]
-fn fetch<'a, T: 'a>(frames: impl Iterator<Item = &'a T>, port: &mut impl Port<T>) {
-    frames.for_each(|frame| prefetch(port.read(frame).0.first()));
+fn fetch<T>(frames: &[T], port: &mut impl Port<T>) {
+    frames.iter().for_each(|frame| prefetch(port.read(frame).0.first()));
 }
 
 /// A port with one frame, which takes nothing to send.

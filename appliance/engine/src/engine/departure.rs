@@ -9,7 +9,7 @@ use crate::tree::{FlowId, NodeId, Removed, Withdrawn};
 
 /// How much of its idle time the link may save up. That is a few passes of the worker, so a batch can leave at once.
 const SAVINGS: Nanos = Nanos(100_000);
-/// The most packets that one call of `dequeue` drops before it returns to its caller.
+/// The most packets that one call of `depart` drops before it returns to its caller.
 const DROPS_PER_CALL: usize = 64;
 /// The most timers to fire before one packet is chosen. Any more that are due wait for the next choice.
 const TIMERS_PER_CHOICE: usize = 32;
@@ -23,9 +23,9 @@ enum Source {
 }
 
 impl<T> Engine<T> {
-    /// The packet to send now, if the shaper and the ceilings allow one. Control traffic goes first.
+    /// Takes the next packet out, if one may leave now.
     #[inline(always)]
-    pub fn dequeue(&mut self, now: Nanos, dropped: &mut impl FnMut(Dropped<T>)) -> Option<Departure<T>> {
+    pub(super) fn depart(&mut self, now: Nanos, dropped: &mut impl FnMut(Dropped<T>)) -> Option<Departure<T>> {
         if self.shaper.owes(now) {
             return None;
         }

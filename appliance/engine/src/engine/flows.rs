@@ -28,6 +28,8 @@ pub(super) struct Flows {
     pub(super) groups: KeyTable<Group>,
     /// Counts the policies run so far.
     pub(super) generation: u32,
+    /// Counts the times that a flow was forgotten or classified anew, which outdates what was looked up before.
+    changes: u64,
     next_tidy: Nanos,
     next_to_tidy: u32,
 }
@@ -38,6 +40,14 @@ pub(super) struct Classified {
     generation: u32,
     /// See [`Headers::marks`].
     marks: u32,
+}
+
+/// A flow that was looked up ahead of time.
+#[derive(Clone, Copy)]
+pub(super) struct Found {
+    flow: FlowId,
+    /// [`Flows::changes`] at that time.
+    changes: u64,
 }
 
 #[derive(Clone, Copy)]
@@ -52,6 +62,7 @@ impl Flows {
             table: KeyTable::new(max_flows, flows, seed),
             groups: KeyTable::new(max_flows, groups, seed),
             generation: 0,
+            changes: 0,
             next_tidy: Nanos(0),
             next_to_tidy: 0,
         }
@@ -73,17 +84,34 @@ impl<T> Engine<T> {
         }
     }
 
+    /// Looks for the flow of the packet in `self.parsed[index]`, and starts to fetch what that packet will change.
+    #[inline(always)]
+    pub(super) fn look_ahead(&mut self, index: usize) {
+        let parsed = &mut self.parsed[index];
+        let classified = self.flows.classified(parsed.marks);
+        parsed.found = None;
+        let Some(slot) = self.flows.table.find(parsed.chain, &parsed.headers.key, |_, last| *last == classified) else {
+            if parsed.is_measured {
+                self.tcp.prefetch_new(self.flows.table.next_slot(), &parsed.headers.key);
+            }
+            return;
+        };
+        self.tree.prefetch_arrival(FlowId(slot));
+        if parsed.is_measured {
+            self.tcp.prefetch(slot);
+        }
+        if !self.compiled.classifier.uses_macs() {
+            parsed.found = Some(Found { flow: FlowId(slot), changes: self.flows.changes });
+        }
+    }
+
     /// The flow of the packet in `self.parsed[index]`.
     #[inline(always)]
     pub(super) fn flow_of(&mut self, index: usize, now: Nanos) -> FlowId {
-        let parsed = &self.parsed[index];
-        let classified = self.flows.classified(parsed.marks);
-        if !self.compiled.classifier.uses_macs()
-            && let Some(slot) = self.flows.table.find(parsed.chain, &parsed.headers.key, |_, last| *last == classified)
-        {
-            return FlowId(slot);
+        match self.parsed[index].found {
+            Some(Found { flow, changes }) if changes == self.flows.changes => flow,
+            _ => self.look_again(index, now),
         }
-        self.classify_flow(index, now)
     }
 
     #[inline(always)]
@@ -144,10 +172,16 @@ impl<T> Engine<T> {
         _ = (0..TIDY_FLOWS).all(|_| self.tree.follow_largest_packet(now));
     }
 
+    /// The flow of a packet for which looking ahead found none that still holds.
+    #[inline(never)]
+    fn look_again(&mut self, index: usize, now: Nanos) -> FlowId {
+        self.look_ahead(index);
+        self.parsed[index].found.map_or_else(|| self.classify_flow(index, now), |found| found.flow)
+    }
+
     /// Classifies a packet, and finds, moves or makes its flow.
     ///
     /// A flow that a new policy puts elsewhere takes its queue along, so that this packet cannot overtake the others.
-    #[inline(never)]
     fn classify_flow(&mut self, index: usize, now: Nanos) -> FlowId {
         let (headers, chain) = (self.parsed[index].headers, self.parsed[index].chain);
         let (key, classified) = (&headers.key, self.flows.classified(headers.marks()));
@@ -162,6 +196,7 @@ impl<T> Engine<T> {
         let known = self.flows.table.find(chain, key, outdated).or_else(|| self.flows.table.find(chain, key, in_class));
         let Some(flow) = known.map(FlowId) else { return self.new_flow(chain, &headers, class, is_control, now) };
         if std::mem::replace(self.flows.table.value_mut(flow.0), classified) != classified {
+            self.flows.changes += 1;
             let (old, new) = (self.tree.flow(flow).parent, self.parent_in(class, &headers, now));
             self.tree.update_flow(flow, class, new, is_control, now);
             self.prune(old, now);
@@ -171,9 +206,6 @@ impl<T> Engine<T> {
 
     fn new_flow(&mut self, chain: Chain, headers: &Headers, class: NodeId, is_control: bool, now: Nanos) -> FlowId {
         let flow = FlowId(self.flows.table.insert(chain, headers.key, self.flows.classified(headers.marks())));
-        if headers.key.is_tcp() && self.compiled.policy().link.measure_tcp {
-            self.tcp.prefetch_new(flow.0, &headers.key);
-        }
         let parent = self.parent_in(class, headers, now);
         self.tree.add_flow(flow, class, parent, is_control, now);
         if self.tree.table_places() <= self.compiled.policy().link.max_flows {
@@ -230,6 +262,7 @@ impl<T> Engine<T> {
             self.tcp.forget(flow.0);
         }
         self.flows.table.remove(flow.0);
+        self.flows.changes += 1;
         self.tree.remove_flow(flow, now);
         self.prune(parent, now);
     }

@@ -4,7 +4,7 @@ use fairwire_sched::Nanos;
 
 use super::Engine;
 use crate::RoundTrips;
-use crate::tcp::Segment;
+use crate::tcp::{Plain, Segment};
 use crate::tree::{FlowId, NodeId};
 
 impl<T> Engine<T> {
@@ -19,12 +19,12 @@ impl<T> Engine<T> {
     #[inline(always)]
     pub(super) fn track_tcp(&mut self, flow: FlowId, index: usize, head: &[u8], now: Nanos) -> bool {
         let parsed = &self.parsed[index];
-        // A transient flow has no place in the flow table, and may be a queue that many connections share.
-        if self.tree.flow(flow).transient {
-            return false;
-        }
-        let segment = Segment::read_usual(head, &parsed.headers);
-        let is_ordinary = segment.is_some_and(|segment| self.tcp.pass_ordinary(flow.0, &segment, now));
+        let is_ordinary = Plain::read(
+            head,
+            &parsed.headers,
+            #[inline(always)]
+            |segment| self.tcp.pass_ordinary(flow.0, &segment, now),
+        );
         !is_ordinary && self.observe_tcp(flow, index, head, now)
     }
 
@@ -32,6 +32,10 @@ impl<T> Engine<T> {
     #[inline(never)]
     fn observe_tcp(&mut self, flow: FlowId, index: usize, head: &[u8], now: Nanos) -> bool {
         let parsed = &self.parsed[index];
+        // A transient flow has no place in the flow table, and may be a queue that many connections share.
+        if self.tree.flow(flow).transient {
+            return false;
+        }
         let Some(segment) = Segment::read(head, parsed.wire_len, &parsed.headers) else { return false };
         let observation = self.tcp.observe(flow.0, &parsed.headers.key, &segment, now);
         if observation.is_retransmission {

@@ -242,9 +242,9 @@ impl<T> Engine<T> {
         let row = self.tree.node(node);
         Row {
             class: parent.some().and_then(|parent| self.class_index(parent)),
-            weight: row.weight,
+            weight: row.seat.weight(),
             rtt_ns: self.class_rtts.summary(node.index(), now),
-            ..Row::of(row.depth, row.sent, self.tree.losses(child), row.delay_micros, lag_bytes, row.max_lag_bytes)
+            ..Row::of(row.depth, row.sent, self.tree.losses(child), row.delay_micros, lag_bytes, row.seat.max_lag_bytes)
         }
     }
 
@@ -264,7 +264,7 @@ impl<T> Engine<T> {
                 self.tree.losses(flow.child()),
                 row.delay_micros,
                 lag_bytes,
-                row.max_lag_bytes,
+                row.seat.max_lag_bytes,
             )
         }
     }

@@ -13,6 +13,7 @@ mod tracker;
 
 pub use self::ack::{Ack, AckFilter};
 pub(crate) use self::histogram::ClassRtts;
+pub(crate) use self::segment::Plain;
 pub use self::segment::Segment;
 pub(crate) use self::tracker::Tracker;
 

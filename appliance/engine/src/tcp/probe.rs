@@ -6,7 +6,7 @@
 use bytemuck::{CheckedBitPattern, NoUninit};
 
 use super::Micros;
-use super::segment::{Segment, ahead, flag};
+use super::segment::{Plain, Segment, ahead, flag};
 
 /// A receiver acknowledges at once when it holds more than one full segment (RFC 5681, section 4.2).
 const FULL_SEGMENT: u16 = 1460;
@@ -93,6 +93,13 @@ impl Probe {
     #[inline]
     pub fn is_answered_by(self, segment: &Segment) -> bool {
         self.kind != ProbeKind::None && self.answer_in(segment).is_some_and(|answer| ahead(answer, self.value) >= 0)
+    }
+
+    /// False only if it does not show that.
+    #[inline(always)]
+    pub fn may_be_answered_by(self, segment: &Plain<'_>) -> bool {
+        let answer = if self.kind.is_by_sequence() { Some(segment.ack()) } else { segment.echo() };
+        answer.is_some_and(|answer| ahead(answer, self.value) >= 0)
     }
 
     #[inline]

@@ -54,28 +54,6 @@ impl Segment {
         let is_unset = headers.ip_len == if headers.key.is_v6() { 40 } else { 0 };
         let ip_len =
             if is_unset { wire_len.checked_sub(headers.network_offset.into())? } else { headers.ip_len.into() };
-        Self::read_with(head, ip_len, headers, |options| {
-            Some(
-                options.map_or((None, true), |options| usual_options(options).unwrap_or_else(|| walk_options(options))),
-            )
-        })
-    }
-
-    /// Like [`read`](Self::read), but faster, and `None` too if the options are not the usual ones or the IP length is
-    /// not set.
-    #[inline(always)]
-    pub(crate) fn read_usual(head: &[u8], headers: &Headers) -> Option<Self> {
-        Self::read_with(head, headers.ip_len.into(), headers, |options| usual_options(options?))
-    }
-
-    /// `read_options` gets `None` if the options are cut short.
-    #[inline(always)]
-    fn read_with(
-        head: &[u8],
-        ip_len: u32,
-        headers: &Headers,
-        read_options: impl FnOnce(Option<&[u8]>) -> Option<Options>,
-    ) -> Option<Self> {
         if !headers.key.is_tcp() || headers.fragment {
             return None;
         }
@@ -83,10 +61,10 @@ impl Segment {
         let (fixed, rest) = head.get((ip_offset + ip_header_len) as usize..)?.split_first_chunk::<FIXED_HEADER>()?;
         let options_len = (usize::from(fixed[12] >> 4) * 4).checked_sub(FIXED_HEADER)?;
         let plain_ip_header = if headers.key.is_v6() { 40 } else { 20 };
-        let (timestamps, has_other_options) = read_options(rest.get(..options_len))?;
+        let (timestamps, has_other_options) = rest.get(..options_len).map_or((None, true), walk_options);
         Some(Self {
-            seq: u32::from_be_bytes([fixed[4], fixed[5], fixed[6], fixed[7]]),
-            ack: u32::from_be_bytes([fixed[8], fixed[9], fixed[10], fixed[11]]),
+            seq: word_at(fixed, 4),
+            ack: word_at(fixed, 8),
             flags: u16::from_be_bytes([fixed[12], fixed[13]]) & 0x0fff,
             len: ip_len.checked_sub(ip_header_len + (FIXED_HEADER + options_len) as u32)?,
             timestamps,
@@ -115,6 +93,64 @@ impl Segment {
     }
 }
 
+/// A segment that neither opens nor closes its connection, and has no option but timestamps in their usual place. It is
+/// read only as far as is needed: the echo is in a frame's second cache line.
+pub(crate) struct Plain<'a> {
+    fixed: &'a [u8; FIXED_HEADER],
+    timestamps: Option<&'a [u8; 8]>,
+    /// The bytes of data.
+    pub(super) len: u32,
+}
+
+impl<'a> Plain<'a> {
+    /// Gives `take` the TCP segment, which is no fragment, of a frame. False if it is not plain. An inlined `take`
+    /// is compiled once with timestamps and once without.
+    #[inline(always)]
+    pub(crate) fn read(head: &'a [u8], headers: &Headers, take: impl FnOnce(Self) -> bool) -> bool {
+        let tcp = head.get(usize::from(headers.network_offset) + usize::from(headers.ip_header_len)..);
+        let Some((fixed, rest)) = tcp.and_then(<[u8]>::split_first_chunk) else { return false };
+        let take = |header_len: u32, timestamps: Option<&'a [u8; 8]>| {
+            let len = u32::from(headers.ip_len).checked_sub(u32::from(headers.ip_header_len) + header_len);
+            len.is_some_and(|len| take(Self { fixed, timestamps, len }))
+        };
+        // The top four bits are the header's length in words.
+        match u16::from_be_bytes([fixed[12], fixed[13]]) & (0xf000 | flag::SYN | flag::FIN | flag::RST) {
+            0x5000 => take(20, None),
+            0x8000 => rest
+                .first_chunk::<12>()
+                .is_some_and(|options| options[..4] == USUAL_TIMESTAMPS && take(32, options.last_chunk())),
+            _ => false,
+        }
+    }
+
+    #[inline(always)]
+    pub(super) const fn seq(&self) -> u32 {
+        word_at(self.fixed, 4)
+    }
+
+    #[inline(always)]
+    pub(super) const fn ack(&self) -> u32 {
+        word_at(self.fixed, 8)
+    }
+
+    /// See [`Timestamps::value`].
+    #[inline(always)]
+    pub(super) fn timestamp(&self) -> Option<u32> {
+        self.timestamps.map(|body| word_at(body, 0))
+    }
+
+    /// See [`Timestamps::echo`].
+    #[inline(always)]
+    pub(super) fn echo(&self) -> Option<u32> {
+        self.timestamps.map(|body| word_at(body, 4))
+    }
+}
+
+#[inline(always)]
+const fn word_at<const N: usize>(bytes: &[u8; N], at: usize) -> u32 {
+    u32::from_be_bytes([bytes[at], bytes[at + 1], bytes[at + 2], bytes[at + 3]])
+}
+
 /// How far `a` is ahead of `b`, among numbers that wrap: sequence numbers, timestamps and our own short times.
 #[inline]
 pub(super) const fn ahead(a: u32, b: u32) -> i32 {
@@ -122,19 +158,11 @@ pub(super) const fn ahead(a: u32, b: u32) -> i32 {
 }
 
 /// The timestamps, and whether there is anything else but padding.
-type Options = (Option<Timestamps>, bool);
-
-#[inline(always)]
-fn usual_options(options: &[u8]) -> Option<Options> {
-    if options.is_empty() {
-        return Some((None, false));
+#[inline]
+fn walk_options(mut options: &[u8]) -> (Option<Timestamps>, bool) {
+    if let Some((&USUAL_TIMESTAMPS, body @ [_, _, _, _, _, _, _, _])) = options.split_first_chunk() {
+        return (Timestamps::read(body), false);
     }
-    let (start, body) = options.split_first_chunk()?;
-    (*start == USUAL_TIMESTAMPS && body.len() == 8).then(|| (Timestamps::read(body), false))
-}
-
-#[inline(never)]
-fn walk_options(mut options: &[u8]) -> Options {
     let (mut timestamps, mut has_other) = (None, false);
     loop {
         options = match *options {

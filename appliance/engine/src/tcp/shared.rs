@@ -111,8 +111,19 @@ impl TcpFlows {
     }
 
     #[inline]
+    pub fn prefetch_entry(&self, slot: u32) {
+        prefetch(self.chains.get(slot as usize));
+    }
+
+    #[inline]
     pub fn prefetch_bucket(&self, hash: u64) {
         prefetch(Some(self.bucket(hash as u32)));
+    }
+
+    /// Starts to fetch the flow of `other` that was last the reverse of the flow in `slot`.
+    #[inline]
+    pub fn prefetch_reverse(&self, slot: u32, other: &Self) {
+        other.prefetch(self.get(slot).reverse.load().wrapping_sub(1));
     }
 
     /// Adds a slot to the index. Both directions must hash keys alike.

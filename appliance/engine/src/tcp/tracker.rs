@@ -10,8 +10,8 @@ use bytemuck::{Zeroable, zeroed_slice_box};
 use fairwire_sched::Nanos;
 
 use super::Micros;
-use super::probe::{BELOW_ACK_TIMER, ProbeKind, Reply, Verdict};
-use super::segment::{Segment, ahead, flag};
+use super::probe::{BELOW_ACK_TIMER, Probe, ProbeKind, Reply, Verdict};
+use super::segment::{Plain, Segment, ahead, flag};
 use super::shared::{Stage, TcpFlow, TcpFlows};
 use crate::packet::FlowKey;
 
@@ -23,6 +23,8 @@ const MOST_SKIP: u8 = 127;
 /// The same for a flow that has had no probe for `OVERDUE`, or that has a doubtful time to confirm.
 const HURRIED_SKIP: u8 = 3;
 const OVERDUE: Micros = 1_000_000;
+/// However fast a long flow is, a probe that gave a sample is not followed sooner than this.
+const LEAST_GAP: Micros = 150_000;
 /// The doubtful times in a row that confirm a rise in the round trip, and those that give a flow its first sample.
 const DOUBTS_TO_RISE: u8 = 6;
 const DOUBTS_TO_START: u8 = 2;
@@ -30,6 +32,8 @@ const DOUBTS_TO_START: u8 = 2;
 const REORDERING: Micros = 3000;
 /// A segment this far behind belongs to another connection, or shows that an earlier one was bogus.
 const LARGEST_WINDOW: i32 = 1 << 27;
+/// The probes and replies that may wait for [`Tracker::deliver`].
+const OUTBOX: usize = 16;
 
 /// What a segment showed on its arrival.
 #[derive(Clone, Copy, Default)]
@@ -66,6 +70,14 @@ pub(crate) struct Tracker {
     /// The other direction's flows. Without them there are no round trips.
     reverse: Option<Arc<TcpFlows>>,
     hasher: ahash::RandomState,
+    /// What flows have for their reverse flows, whose cache lines are on their way.
+    outbox: Vec<(u32, Letter)>,
+}
+
+#[derive(Clone, Copy)]
+enum Letter {
+    Probe(Probe),
+    Reply(Reply),
 }
 
 impl Tracker {
@@ -74,6 +86,7 @@ impl Tracker {
             flows: Arc::new(TcpFlows::new(slots)),
             gaps: zeroed_slice_box(slots as usize),
             reverse: None,
+            outbox: Vec::with_capacity(OUTBOX),
             hasher: ahash::RandomState::with_seeds(seed, !seed, seed.rotate_left(32), !seed.rotate_left(32)),
         }
     }
@@ -91,10 +104,11 @@ impl Tracker {
     }
 
     /// Starts to fetch what a new flow's first segment will need: its state, and a bucket of each index.
-    #[inline]
+    #[inline(never)]
     pub fn prefetch_new(&self, slot: u32, key: &FlowKey) {
         let hash = self.hasher.hash_one(key.words());
         self.flows.prefetch(slot);
+        self.flows.prefetch_entry(slot);
         self.flows.prefetch_bucket(hash);
         self.reverse.iter().for_each(|reverse| reverse.prefetch_bucket(hash));
     }
@@ -102,26 +116,25 @@ impl Tracker {
     /// Takes note of a segment that is in order and has no part in a probe, as most are. Any other is left for
     /// [`observe`](Self::observe), and the result is false.
     #[inline(always)]
-    pub fn pass_ordinary(&self, slot: u32, segment: &Segment, now: Nanos) -> bool {
+    pub fn pass_ordinary(&self, slot: u32, segment: &Plain<'_>, now: Nanos) -> bool {
         let (flow, now) = (self.flows.get(slot), micros(now));
-        if segment.has(flag::SYN | flag::FIN | flag::RST)
-            || segment.seq != flow.next_seq.load()
+        if segment.seq() != flow.next_seq.load()
             || !flow.is_open()
             || !flow.reply.is_clear()
-            || (!flow.awaited.is_clear() && flow.awaited.load().is_answered_by(segment))
+            || (!flow.awaited.is_clear() && flow.awaited.load().may_be_answered_by(segment))
         {
             return false;
         }
         let (skip, highest) = (flow.skip.load(), flow.highest_timestamp.load());
-        let timestamp = segment.timestamps.map_or(highest, |timestamps| timestamps.value);
+        let timestamp = segment.timestamp().unwrap_or(highest);
         let has_new_timestamp = ahead(timestamp, highest) > 0;
-        // Each of these four is hard to predict, so there is one branch for all.
+        // The product keeps the compiler from branching first on the length or the timestamp, which are hard to predict.
         let is_due = (skip == 0) | (now.wrapping_sub(flow.probe_time.load()) > OVERDUE);
-        if is_due & ((segment.len > 0) | has_new_timestamp) {
+        if u32::from(is_due) * (segment.len + u32::from(has_new_timestamp)) > 0 {
             return false;
         }
-        flow.next_seq.store(segment.seq.wrapping_add(segment.len));
-        flow.last_ack.store(segment.ack);
+        flow.next_seq.store(segment.seq().wrapping_add(segment.len));
+        flow.last_ack.store(segment.ack());
         flow.last_arrival.store(now);
         flow.highest_timestamp.store(select_unpredictable(has_new_timestamp, timestamp, highest));
         flow.skip.store(skip.saturating_sub(1));
@@ -139,10 +152,10 @@ impl Tracker {
             self.open(slot, key, segment, now);
         }
         let order = self.order(slot, segment, now);
-        let flow = self.flows.get(slot);
-        if flow.awaited.load().is_answered_by(segment) {
+        if self.flows.get(slot).awaited.load().is_answered_by(segment) {
             self.send_reply(slot, segment, now);
         }
+        let flow = self.flows.get(slot);
         flow.last_ack.store(segment.ack);
         flow.last_arrival.store(now);
         // An echo could be of any packet with the same timestamp, so only the first with a new one can be timed.
@@ -176,8 +189,14 @@ impl Tracker {
         flow.probe_time.store(micros(now));
         flow.reply.clear();
         flow.stage.store(Stage::Sent);
-        if let Some(reverse) = self.reverse_of(slot) {
-            reverse.awaited.store(flow.probe.load());
+        self.post(slot, Letter::Probe(flow.probe.load()));
+    }
+
+    /// Writes the latest probes and replies into their reverse flows. Call it before the other direction's next turn.
+    #[inline(always)]
+    pub fn deliver(&mut self) {
+        if !self.outbox.is_empty() {
+            self.empty_outbox();
         }
     }
 
@@ -205,6 +224,7 @@ impl Tracker {
 
     /// Clears a slot whose flow has been forgotten.
     pub fn forget(&mut self, slot: u32) {
+        self.deliver();
         let flow = self.flows.get(slot);
         if flow.is_open() {
             self.flows.close(slot);
@@ -225,6 +245,26 @@ impl Tracker {
         if let Some(reverse) = self.reverse_of(slot).filter(|reverse| reverse.stage.load() == Stage::Sent) {
             flow.awaited.store(reverse.probe.load());
         }
+    }
+
+    fn post(&mut self, slot: u32, letter: Letter) {
+        self.reverse.iter().for_each(|reverse| self.flows.prefetch_reverse(slot, reverse));
+        self.outbox.push((slot, letter));
+        if self.outbox.len() == OUTBOX {
+            self.empty_outbox();
+        }
+    }
+
+    #[inline(never)]
+    fn empty_outbox(&mut self) {
+        for &(slot, letter) in &self.outbox {
+            match (self.reverse_of(slot), letter) {
+                (Some(reverse), Letter::Probe(probe)) => reverse.awaited.store(probe),
+                (Some(reverse), Letter::Reply(reply)) => reverse.reply.store(reply),
+                (None, _) => {}
+            }
+        }
+        self.outbox.clear();
     }
 
     fn reverse_of(&self, slot: u32) -> Option<&TcpFlow> {
@@ -271,12 +311,12 @@ impl Tracker {
     }
 
     #[inline(never)]
-    fn send_reply(&self, slot: u32, segment: &Segment, now: Micros) {
+    fn send_reply(&mut self, slot: u32, segment: &Segment, now: Micros) {
         let flow = self.flows.get(slot);
         let probe = flow.awaited.take();
-        if let Some(reverse) = self.reverse_of(slot).filter(|_| probe.is_answered_by(segment)) {
+        if probe.is_answered_by(segment) {
             let silence = now.wrapping_sub(flow.last_arrival.load());
-            reverse.reply.store(probe.reply(segment, now, silence, flow.last_ack.load()));
+            self.post(slot, Letter::Reply(probe.reply(segment, now, silence, flow.last_ack.load())));
         }
     }
 
@@ -297,6 +337,9 @@ impl Tracker {
             // Data is sure to be answered, while the echo of an ACK may never come.
             Stage::Sent if is_ambiguous || (current == ProbeKind::Ack && kind.is_by_sequence()) => flow.abandon_probe(),
             Stage::Idle if age > OVERDUE => flow.skip.store(flow.skip.load() & HURRIED_SKIP),
+            Stage::Idle if age < LEAST_GAP && flow.skip.load() == 0 && is_settled(flow) => {
+                flow.skip.store(random(flow, now) & MOST_SKIP | MOST_SKIP.div_ceil(4));
+            }
             _ => {}
         }
         let (is_idle, skip) = (flow.stage.load() == Stage::Idle, flow.skip.load());
@@ -307,6 +350,11 @@ impl Tracker {
         flow.skip.store(if is_idle && !is_probe { skip.saturating_sub(1) } else { MOST_SKIP });
         is_probe
     }
+}
+
+/// Whether a flow has had its first run of probes, and the last gave a sample.
+fn is_settled(flow: &TcpFlow) -> bool {
+    flow.most_skip.load() == MOST_SKIP
 }
 
 /// Takes `segment` for the first of its connection.
@@ -350,14 +398,18 @@ fn conclude(flow: &TcpFlow, reply: Reply) -> Option<Micros> {
     if sample.is_some() || elapsed + BELOW_ACK_TIMER < flow.least_doubtful.load() {
         doubts = 0;
     }
-    // Multiplying by 2^32 over the golden ratio mixes all bits into the top ones.
-    let random = ((reply.time ^ flow.next_seq.load()).wrapping_mul(0x9e37_79b9) >> 24) as u8;
-    flow.skip.store(random & most_skip & if doubts > 0 { HURRIED_SKIP } else { MOST_SKIP });
+    flow.skip.store(random(flow, reply.time) & most_skip & if doubts > 0 { HURRIED_SKIP } else { MOST_SKIP });
     // A flow whose probes give no samples tries twice as often.
     flow.most_skip.store((most_skip << 1 | 1) & if sample.is_some() { MOST_SKIP } else { MOST_SKIP / 2 });
     flow.doubts.store(doubts);
     flow.stage.store(Stage::Idle);
     sample
+}
+
+/// Multiplying by 2^32 over the golden ratio mixes all bits into the top ones.
+#[inline]
+fn random(flow: &TcpFlow, time: Micros) -> u8 {
+    ((time ^ flow.next_seq.load()).wrapping_mul(0x9e37_79b9) >> 24) as u8
 }
 
 #[inline]

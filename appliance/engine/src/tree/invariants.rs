@@ -1,6 +1,7 @@
 //! What holds of the tree between any two calls.
 
-use fairwire_sched::{Bytes, Child, Work};
+use fairwire_sched::{Bytes, Child};
+use fearless_simd::Level;
 
 use super::rows::Depth;
 use super::selection::{Selector, UNKNOWN};
@@ -60,11 +61,18 @@ impl<T> Tree<T> {
     fn check_flow(&self, flow: FlowId) {
         let row = self.flow(flow);
         let depth = row.depth;
-        assert_eq!([row.head == NONE, row.backlog == Bytes(0)], [depth.is_empty(); 2], "{flow:?} knows if it is empty");
+        assert_eq!(
+            [row.head == NONE, row.seat.backlog == Bytes(0)],
+            [depth.is_empty(); 2],
+            "{flow:?} knows if it is empty"
+        );
         if depth.packets() <= WALKED {
             self.check_queue(flow);
         }
-        assert!(depth.is_empty() || [1, self.head(flow).cost].contains(&row.head_cost), "{flow:?} shows its head");
+        assert!(
+            depth.is_empty() || [1, self.head(flow).cost].contains(&row.seat.head_limit),
+            "{flow:?} shows its head"
+        );
         assert!(self.path(row.parent).any(|node| node == row.class), "{flow:?} is below its class");
         assert!(u64::from(row.rank_above) <= self.buffer_users.bound(flow.child()), "{flow:?} notices growth");
         if row.transient {
@@ -87,7 +95,7 @@ impl<T> Tree<T> {
             backlog += Bytes(packet.cost.into());
             (last, index) = (index, packet.next);
         }
-        assert_eq!((row.depth, row.backlog, row.tail), (depth, backlog, last), "{flow:?} counts its packets");
+        assert_eq!((row.depth, row.seat.backlog, row.tail), (depth, backlog, last), "{flow:?} counts its packets");
     }
 
     fn check_node(&self, node: NodeId, sums: &Sums) {
@@ -99,17 +107,20 @@ impl<T> Tree<T> {
             "{node:?} sums its children"
         );
         let backlog: u64 = sums.ready.iter().map(|(_, backlog)| backlog.0).sum();
-        assert_eq!(row.backlog.0, backlog, "the backlog of {node:?} is that of its ready children");
+        assert_eq!(row.seat.backlog.0, backlog, "the backlog of {node:?} is that of its ready children");
         assert!(row.role == Role::Class || sums.children > 0, "{node:?} lasts only for its children");
         let choice = match row.selector {
-            Selector::Only(only) => only,
-            Selector::List(list) => self.lists[list].choose(),
+            Selector::Only => row.choice,
+            Selector::List(list) => self.lists[list].choose_with(Level::baseline()),
             Selector::Scheduler(_) => UNKNOWN,
         };
-        assert!(backlog == 0 || [UNKNOWN, choice].contains(&row.choice), "{node:?} remembers its selector's choice");
+        assert!(backlog == 0 || row.choice == choice, "{node:?} remembers its selector's choice");
         match row.selector {
-            Selector::Only(only) => {
-                assert!(backlog == 0 || sums.ready == [(only, row.backlog)], "{node:?} has at most one ready child");
+            Selector::Only => {
+                assert!(
+                    backlog == 0 || sums.ready == [(choice, row.seat.backlog)],
+                    "{node:?} has at most one ready child"
+                );
             }
             Selector::List(list) => {
                 let (list, ready) = (&self.lists[list], sums.ready.iter().map(|&(child, _)| self.ready(child)));
@@ -117,10 +128,12 @@ impl<T> Tree<T> {
                     backlog > 0 && list.ready_children().count() == ready.len(),
                     "{node:?} lists only ready children"
                 );
-                assert!(ready.into_iter().all(|ready| list.has(ready.lane, ready.child)), "{node:?} lists them all");
-                let fluid: u64 = list.children().map(|(_, fluid)| fluid.0).sum();
-                let real = Work::from(row.backlog).0.wrapping_add_signed(list.unshared());
-                assert_eq!(fluid, real, "GPS in {node:?} has the real backlog");
+                assert!(
+                    ready.into_iter().all(|ready| list.has(ready.child, self.seat(ready.child))),
+                    "{node:?} lists them all"
+                );
+                let leads: i64 = list.children().map(|(_, lead)| lead).sum();
+                assert_eq!(leads, list.unshared(), "GPS in {node:?} has the real backlog");
             }
             Selector::Scheduler(scheduler) => {
                 let known = sums.ready.iter().all(|&(child, _)| self.schedulers.knows(scheduler, child));

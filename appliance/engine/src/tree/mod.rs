@@ -7,8 +7,10 @@
 //! | File | Job |
 //! |---|---|
 //! | `rows` | What is kept for each packet, flow and node |
+//! | `seat` | The part of that which a parent sees |
 //! | `packets` | Packets entering and leaving, and the ceilings that hold them |
 //! | `selection` | A node's choice among its ready children: `busy_list` for a few under `wf2q`, `schedulers` otherwise |
+//! | `tags` | The vector scans of a busy list |
 //! | `wheel` | The timers of held nodes |
 //! | `shares` | Who is furthest over its share of the buffers or of the flow table |
 //! | `shape` | Adding, moving, changing and removing flows and nodes |
@@ -19,16 +21,18 @@ mod invariants;
 mod packets;
 mod rows;
 mod schedulers;
+mod seat;
 mod selection;
 mod shape;
 mod shares;
+mod tags;
 mod wheel;
 
 use std::hint::select_unpredictable;
 use std::sync::Arc;
 
-use fairwire_sched::internal::{Slab, prefetch};
-use fairwire_sched::{Bytes, Child};
+use fairwire_sched::internal::{Slab, prefetch, prefetch_row};
+use fairwire_sched::{Bytes, Child, Nanos};
 
 use self::busy_list::BusyList;
 pub(crate) use self::packets::{Removed, Withdrawn};
@@ -37,12 +41,13 @@ use self::rows::{Family, Neighbours, Notes};
 use self::schedulers::Schedulers;
 use self::shares::Ranking;
 use self::wheel::Wheel;
+use crate::codel::Codel;
 use crate::compiled::Profile;
 use crate::counters::Losses;
 
 /// No packet, row or slot.
 const NONE: u32 = u32::MAX;
-/// The most nodes that have a busy list at once. A list is a kilobyte; a node that finds none left takes a scheduler.
+/// The most nodes that have a busy list at once. A list is 3.6 kB; a node that finds none left takes a scheduler.
 const BUSY_LISTS: u32 = 8192;
 
 pub(crate) struct Tree<T> {
@@ -56,6 +61,8 @@ pub(crate) struct Tree<T> {
     largest: u32,
     /// Counts the packets that have been queued.
     arrivals: u64,
+    /// The head packets that [`Tree::prefetch_next`] last began to fetch, oldest first.
+    fetching: [u32; 4],
     lists: Slab<BusyList>,
     schedulers: Schedulers,
     wheel: Wheel,
@@ -76,6 +83,19 @@ pub(crate) struct Tree<T> {
     no_profile: Arc<Profile>,
 }
 
+/// What [`Tree::queue`] gives.
+pub(crate) struct Queue<'a, T> {
+    pub(crate) profile: &'a Profile,
+    pub(crate) head: &'a Queued<T>,
+    pub(crate) depth: Depth,
+    pub(crate) last_sent: Option<Nanos>,
+    /// The flow's own, or its class's if that is one queue.
+    pub(crate) codel: &'a mut Codel,
+    pub(crate) parent: &'a Node,
+    /// The parent, or the class if that is one queue.
+    pub(crate) shared: &'a Node,
+}
+
 impl<T> Tree<T> {
     /// An empty tree with room for so many of each. The caller adds [`NodeId::LINK`] and [`NodeId::CONTROL`] first.
     pub(crate) fn new(flows: u32, nodes: u32, packets: u32, largest_packet: Bytes, any_profile: &Profile) -> Self {
@@ -87,6 +107,7 @@ impl<T> Tree<T> {
             first_node: flows,
             largest: 1,
             arrivals: 0,
+            fetching: [NONE; 4],
             lists: Slab::new(BUSY_LISTS),
             schedulers: Schedulers::new(nodes, children, largest_packet),
             wheel: Wheel::new(nodes),
@@ -136,6 +157,20 @@ impl<T> Tree<T> {
         &mut self.meters[child.index()]
     }
 
+    /// A flow that has a packet, as its queue management sees it.
+    #[inline(always)]
+    pub(crate) fn queue(&mut self, flow: FlowId) -> Queue<'_, T> {
+        let row = &mut self.flows[flow.index()];
+        let (class, parent, head) = (&self.nodes[row.class.0], &self.nodes[row.parent.0], &self.packets[row.head]);
+        let (depth, last_sent) = (row.depth, (row.sent.packets > 0).then_some(row.last_sent));
+        let (codel, shared) = if class.profile.one_queue {
+            (&mut self.class_states[row.class.index()].codel, class)
+        } else {
+            (&mut row.codel, parent)
+        };
+        Queue { profile: &class.profile, head, depth, last_sent, codel, parent, shared }
+    }
+
     /// The oldest packet of a flow that has one.
     #[inline(always)]
     pub(crate) fn head(&self, flow: FlowId) -> &Queued<T> {
@@ -178,32 +213,26 @@ impl<T> Tree<T> {
         }
     }
 
-    /// Starts to fetch both cache lines of the flow in `slot`, if there is one.
+    /// Starts to fetch the first cache line of the flow in `slot`, if there is one.
     #[inline(always)]
     pub(crate) fn prefetch_flow(&self, slot: u32) {
-        if let Some(flow) = self.flows.get(slot as usize) {
-            prefetch(Some(flow));
-            prefetch(Some(&flow.backlog));
-        }
+        prefetch(self.flows.get(slot as usize));
     }
 
-    /// The same for that flow's parent, and for the two ends of its queue.
+    /// Starts to fetch the rest of what a flow's next arrival changes: its seat, its parent and the end of its queue.
     #[inline(always)]
-    pub(crate) fn prefetch_parent(&self, slot: u32) {
-        if let Some(flow) = self.flows.get(slot as usize) {
-            self.prefetch_node(flow.parent);
-            for packet in [flow.head, flow.tail] {
-                // Without a branch, since whether a flow is empty is a guess.
-                prefetch(self.packets.rows().get(select_unpredictable(flow.depth.is_empty(), 0, packet as usize)));
-            }
-        }
+    pub(crate) fn prefetch_arrival(&self, flow: FlowId) {
+        let Flow { parent, depth, tail, ref seat, .. } = *self.flow(flow);
+        prefetch(Some(seat));
+        self.prefetch_node(parent);
+        prefetch_row(self.packets.rows(), select_unpredictable(depth.is_empty(), NONE, tail));
     }
 
     #[inline(always)]
     fn prefetch_node(&self, node: NodeId) {
         if let Some(node) = self.nodes.rows().get(node.index()) {
             prefetch(Some(node));
-            prefetch(Some(&node.backlog));
+            prefetch(Some(&node.seat));
         }
     }
 

@@ -1,12 +1,12 @@
 //! Packets entering and leaving the tree, and the ceilings that hold them back.
 
-use std::hint::select_unpredictable;
+use fairwire_sched::internal::prefetch_row;
+use fairwire_sched::{Bytes, Child, Fate, Nanos, Packet, Stamp};
 
-use fairwire_sched::internal::prefetch;
-use fairwire_sched::{Bytes, Fate, Nanos, Packet, Stamp};
-
+use super::busy_list::LARGEST_PACKET;
 use super::rows::{Depth, Notes};
-use super::selection::{Leaving, Ready, UNKNOWN};
+use super::seat::Seat;
+use super::selection::{Leaving, Selector, UNKNOWN};
 use super::{ClassState, Flow, FlowId, NONE, Node, NodeId, Queued, Tree};
 use crate::tcp::Ack;
 
@@ -40,10 +40,10 @@ impl<T> Tree<T> {
     #[inline(always)]
     pub(crate) fn ready_root(&self) -> Option<NodeId> {
         let control = self.node(NodeId::CONTROL);
-        if control.backlog > Bytes(0) && !control.held {
+        if control.seat.backlog > Bytes(0) && !control.held {
             return Some(NodeId::CONTROL);
         }
-        (self.node(NodeId::LINK).backlog > Bytes(0)).then_some(NodeId::LINK)
+        (self.node(NodeId::LINK).seat.backlog > Bytes(0)).then_some(NodeId::LINK)
     }
 
     /// Counts a packet as sent without queuing it, if no ceiling above its flow is in the way. Neither root may be
@@ -75,25 +75,22 @@ impl<T> Tree<T> {
         let sparse = was_empty && self.node(parent).profile.sparse && self.starts_sparse(flow);
         let (index, row) = (self.packets.insert(packet), &mut self.flows[flow.index()]);
         if was_empty {
-            // A packet of one byte finishes in GPS as soon as it starts, so it goes before all that is not overdue.
-            (row.head, row.head_cost) = (index, if sparse { 1 } else { cost });
+            (row.head, row.seat.head_limit) = (index, if sparse { Seat::SPARSE } else { cost });
         } else {
             let tail = &mut self.packets[row.tail];
             (tail.next, tail.next_cost) = (index, cost);
-            let before_tail = select_unpredictable(row.tail == row.head, row.tail, tail.previous);
-            self.packets[before_tail].after_next = index;
         }
         row.tail = index;
         row.depth += depth;
-        row.backlog += Bytes(cost.into());
-        let ready = row.ready(flow.child());
+        let is_quiet = !was_empty & !row.seat.is_served;
+        row.seat.backlog += Bytes(cost.into());
         if row.depth.space() > row.rank_above.into() {
             self.rank_flow(flow);
         }
         if deadline.is_some() {
             self.notes_mut(index).deadline = deadline;
         }
-        self.offer(parent, ready, Bytes(cost.into()), index, now);
+        self.offer(parent, flow.child(), is_quiet, Bytes(cost.into()), index, now);
         self.deepen(parent, depth)
     }
 
@@ -111,9 +108,9 @@ impl<T> Tree<T> {
     #[inline(never)]
     pub(crate) fn withdraw(&mut self, flow: FlowId, Withdrawn { bytes, depth }: Withdrawn, now: Nanos) {
         if !depth.is_empty() {
-            let (parent, ready) = (self.flow(flow).parent, self.flow(flow).ready(flow.child()));
+            let Flow { parent, seat: Seat { backlog, .. }, .. } = *self.flow(flow);
             self.charge(parent, depth, None, now);
-            self.retract(parent, ready, Leaving { bytes, fate: Fate::Dropped, held: Bytes(0) }, now);
+            self.retract(parent, flow.child(), backlog, Leaving { bytes, fate: Fate::Dropped, held: Bytes(0) }, now);
         }
     }
 
@@ -125,16 +122,10 @@ impl<T> Tree<T> {
         let delay_micros = u32::try_from(now.since(arrival).0 / 1000).unwrap_or(u32::MAX);
         let (sending, row) = (Sending { cost, wire_len, delay_micros }, self.flow_mut(flow));
         row.count(sending, now);
-        let (parent, ready, max_lag_bytes) = (row.parent, row.ready(flow.child()), row.max_lag_bytes);
-
+        let parent = row.parent;
         withdrawn.depth += Depth::of_packet(wire_len);
         self.charge(parent, withdrawn.depth, Some(sending), now);
-        let leaving = Leaving { bytes: Bytes(cost.into()), fate: Fate::Sent, held: withdrawn.bytes };
-        let lag_bytes = self.retract(parent, ready, leaving, now);
-        if lag_bytes > max_lag_bytes.into() {
-            self.flow_mut(flow).max_lag_bytes = narrow(lag_bytes);
-        }
-        (packet, lag_bytes)
+        (packet, self.retract_sent(flow, Bytes(cost.into()), withdrawn.bytes, now))
     }
 
     #[inline(always)]
@@ -142,13 +133,12 @@ impl<T> Tree<T> {
         let row = &mut self.flows[flow.index()];
         let (index, packet) = (row.head, &mut self.packets[row.head]);
         let frame = packet.frame.take().expect("a flow's head is a packet");
-        let Queued { arrival, cost, wire_len, next, next_cost, after_next, has_notes, is_probe, .. } = *packet;
-        (row.head, row.head_cost) = (next, next_cost);
+        let Queued { arrival, cost, wire_len, next, next_cost, has_notes, is_probe, .. } = *packet;
+        (row.head, row.seat.head_limit) = (next, next_cost);
         row.depth -= Depth::of_packet(wire_len);
-        row.backlog -= Bytes(cost.into());
-        self.nodes[row.parent.0].sparse_head = false;
-        // Two ahead, since the flow's next turn may drop one packet and send another.
-        prefetch(self.packets.rows().get(after_next as usize));
+        row.seat.backlog -= Bytes(cost.into());
+        self.nodes[row.parent.0].seat.head_limit = Seat::ANY_PACKET;
+        prefetch_row(self.packets.rows(), next);
         self.packets.release(index);
         let deadline = if has_notes { self.notes[index as usize].deadline } else { None };
         Removed { frame, arrival, cost, wire_len, deadline, is_probe }
@@ -198,21 +188,21 @@ impl<T> Tree<T> {
     #[inline(always)]
     pub(crate) fn can_send(&self, node: NodeId, now: Nanos) -> bool {
         let row = self.node(node);
-        row.backlog > Bytes(0) && !self.owes(node, row, now) && self.is_clear(row.parent, now)
+        row.seat.backlog > Bytes(0) && !self.owes(node, row, now) && self.is_clear(row.parent, now)
     }
 
     /// Makes a held node that is off the wheel ready, or sets its timer again if it still has to wait.
     #[inline(always)]
     pub(crate) fn release(&mut self, node: NodeId, now: Nanos) {
         let row = self.node(node);
-        if row.backlog > Bytes(0) && self.owes(node, row, now) {
+        if row.seat.backlog > Bytes(0) && self.owes(node, row, now) {
             return self.hold(node, now);
         }
         let (child, row) = (self.child_of(node), &mut self.nodes[node.0]);
         row.held = false;
-        let (parent, ready) = (row.parent, row.ready(child, self.largest));
-        if ready.backlog > Bytes(0) && parent != NodeId::NONE {
-            self.offer_backlog(parent, ready, now);
+        let (parent, backlog) = (row.parent, row.seat.backlog);
+        if backlog > Bytes(0) && parent != NodeId::NONE {
+            self.offer_backlog(parent, child, backlog, now);
         }
     }
 
@@ -221,7 +211,7 @@ impl<T> Tree<T> {
     #[inline(always)]
     pub(crate) fn fire_again(&mut self, node: NodeId, fired: Nanos, now: Nanos) {
         let row = self.node(node);
-        if row.backlog == Bytes(0) {
+        if row.seat.backlog == Bytes(0) {
             self.node_mut(node).held = false;
         } else if self.owes(node, row, now) {
             self.hold(node, now);
@@ -232,53 +222,72 @@ impl<T> Tree<T> {
 
     /// Tells `parent` of the whole backlog of a child that it did not know to be ready.
     #[inline(never)]
-    pub(super) fn offer_backlog(&mut self, parent: NodeId, ready: Ready, now: Nanos) {
-        self.offer(parent, ready, ready.backlog, NONE, now);
+    pub(super) fn offer_backlog(&mut self, parent: NodeId, child: Child, backlog: Bytes, now: Nanos) {
+        self.offer(parent, child, false, backlog, NONE, now);
     }
 
-    /// Adds `bytes` of a child to the backlog of `node` and those above it, as far as the first that is held.
+    /// Adds `bytes` of a child to the backlog of `node` and those above it, as far as the first that is held. They are
+    /// *quiet* if they change neither the child's head packet nor whether GPS is serving it.
     #[inline(always)]
-    fn offer(&mut self, mut node: NodeId, mut ready: Ready, bytes: Bytes, packet: u32, now: Nanos) {
+    fn offer(&mut self, mut node: NodeId, mut child: Child, mut is_quiet: bool, bytes: Bytes, packet: u32, now: Nanos) {
         loop {
-            self.tell_arrival(node, ready, bytes, packet, now);
-            let row = self.node(node);
+            let mut row = &mut self.nodes[node.0];
+            let before = row.seat.backlog;
+            row.seat.backlog += bytes;
+            match row.selector {
+                Selector::List(_) if is_quiet && self.largest <= LARGEST_PACKET => {}
+                Selector::Only if (before == Bytes(0)) | (row.choice == child) => row.choice = child,
+                _ => {
+                    self.tell_arrival(node, child, bytes, packet, now);
+                    row = &mut self.nodes[node.0];
+                }
+            }
+            let parent = row.parent;
+            is_quiet = (before.0 >= self.largest.into()) & !row.seat.is_served;
             if row.held {
                 return;
             }
             // A node that ran empty was not held then, whatever it owed. So most nodes never need a timer.
-            if self.owes(node, row, now) && row.backlog == bytes {
+            if before == Bytes(0) && self.owes(node, self.node(node), now) {
                 return self.hold(node, now);
             }
-            if row.parent == NodeId::NONE {
+            if parent == NodeId::NONE {
                 return;
             }
-            (ready, node) = (row.ready(self.child_of(node), self.largest), row.parent);
+            (child, node) = (self.child_of(node), parent);
         }
     }
 
-    /// Takes bytes of a child off the backlog of `node` and those above it, as far as the first that is held. If the
-    /// bytes were sent, each node that now owes is held. Returns the child's lag just before.
+    /// Undoes [`Tree::offer_backlog`].
+    pub(super) fn retract_backlog(&mut self, parent: NodeId, child: Child, backlog: Bytes, now: Nanos) {
+        self.retract(parent, child, Bytes(0), Leaving { bytes: backlog, fate: Fate::Held, held: Bytes(0) }, now);
+    }
+
+    #[inline(never)]
+    fn retract_sent(&mut self, flow: FlowId, bytes: Bytes, held: Bytes, now: Nanos) -> i64 {
+        let Flow { parent, seat: Seat { backlog, .. }, .. } = *self.flow(flow);
+        self.retract(parent, flow.child(), backlog, Leaving { bytes, fate: Fate::Sent, held }, now)
+    }
+
+    /// Takes bytes of a child, which then shows `backlog`, off the backlog of `node` and those above it, as far as the
+    /// first that is held. If the bytes were sent, each node that now owes is held. Returns the child's lag just before.
     #[inline(always)]
-    pub(super) fn retract(&mut self, mut node: NodeId, ready: Ready, mut leaving: Leaving, now: Nanos) -> i64 {
-        let (child_lag, is_sent) = (self.tell_departure(node, ready, leaving, now), leaving.fate == Fate::Sent);
+    fn retract(&mut self, mut node: NodeId, child: Child, backlog: Bytes, mut leaving: Leaving, now: Nanos) -> i64 {
+        let child_lag = self.tell_departure(node, child, backlog, leaving, now);
         loop {
             let row = self.node(node);
+            let (parent, mut backlog) = (row.parent, row.seat.backlog);
             if row.held {
                 return child_lag;
             }
-            let (parent, max_lag) = (row.parent, row.max_lag_bytes);
-            let mut ready = row.ready(self.child_of(node), self.largest);
-            if is_sent && self.owes(node, row, now) && row.backlog > Bytes(0) {
-                leaving.held += std::mem::take(&mut ready.backlog);
+            if leaving.fate == Fate::Sent && self.owes(node, row, now) && backlog > Bytes(0) {
+                leaving.held += std::mem::take(&mut backlog);
                 self.hold(node, now);
             }
             if parent == NodeId::NONE {
                 return child_lag;
             }
-            let lag = self.tell_departure(parent, ready, leaving, now);
-            if is_sent && lag > max_lag.into() {
-                self.node_mut(node).max_lag_bytes = narrow(lag);
-            }
+            self.tell_departure(parent, self.child_of(node), backlog, leaving, now);
             node = parent;
         }
     }
@@ -292,8 +301,9 @@ impl<T> Tree<T> {
             return false;
         }
         let group = self.node(parent);
-        if parent != class && group.depth.is_empty() && group.profile.has_hosts() {
-            self.node_mut(parent).sparse_head = self.lag(self.node(parent).parent, self.child_of(parent)) >= 0;
+        let (is_alone, above) = (parent != class && group.depth.is_empty() && group.profile.has_hosts(), group.parent);
+        if is_alone && self.lag(above, self.child_of(parent)) >= 0 {
+            self.node_mut(parent).seat.head_limit = Seat::SPARSE;
         }
         true
     }
@@ -382,8 +392,4 @@ impl Flow {
 #[cold]
 fn charge_peak(class_states: &mut [ClassState], node: NodeId, cost: u32, now: Nanos) {
     class_states[node.index()].peak.charge(now, Bytes(cost.into()));
-}
-
-fn narrow(lag_bytes: i64) -> u32 {
-    lag_bytes.try_into().unwrap_or(u32::MAX)
 }

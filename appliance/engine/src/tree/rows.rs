@@ -5,9 +5,10 @@
 use std::sync::Arc;
 
 use bytemuck::Zeroable;
-use fairwire_sched::{Bytes, Child, Nanos, Stamp};
+use fairwire_sched::{Child, Nanos, Stamp};
 
-use super::selection::{Ready, Selector};
+use super::seat::Seat;
+use super::selection::Selector;
 use crate::codel::Codel;
 use crate::compiled::Profile;
 use crate::packet::Ecn;
@@ -74,8 +75,6 @@ pub(crate) struct Queued<T> {
     pub(super) previous: u32,
     /// The cost of the next one, so that this one can leave without waiting for that one's cache line.
     pub(super) next_cost: u32,
-    /// The one after that, to prefetch. It is only a hint.
-    pub(super) after_next: u32,
     /// `None` in a row that is not in use.
     pub(super) frame: Option<T>,
 }
@@ -94,7 +93,6 @@ impl<T> Queued<T> {
             has_notes: false,
             number: 0,
             next_cost: 0,
-            after_next: super::NONE,
             next,
             previous,
             frame,
@@ -211,30 +209,19 @@ pub(crate) struct Flow {
     pub(super) head: u32,
     pub(super) tail: u32,
 
-    pub(super) backlog: Bytes,
+    pub(crate) seat: Seat,
     pub(crate) codel: Codel,
-    /// The size that its parent takes its head packet to be. For a sparse packet that is one byte.
-    pub(super) head_cost: u32,
     /// The space above which it must be ranked again among the users of the buffers.
     pub(super) rank_above: u32,
-    pub(crate) max_lag_bytes: u32,
     /// When it was made or last lost a packet, in units of 2 to the power [`Flow::TOUCHED_BITS`] nanoseconds.
     pub(super) touched: u32,
     /// Its latest arrival, for the ACK filter.
     pub(crate) last_ack: Ack,
-    /// See [`Ready::lane`].
-    pub(super) lane: u8,
 }
 
 impl Flow {
     /// A unit of about a quarter of a second, so 32 bits last for 36 years.
     const TOUCHED_BITS: u32 = 28;
-
-    /// The flow, whose number is `child`, as its parent sees it.
-    #[inline(always)]
-    pub(super) const fn ready(&self, child: Child) -> Ready {
-        Ready { child, lane: self.lane, backlog: self.backlog, head: self.head_cost }
-    }
 
     pub(crate) const fn touch(&mut self, now: Nanos) {
         self.touched = (now.0 >> Self::TOUCHED_BITS) as u32;
@@ -277,27 +264,20 @@ pub(crate) struct Node {
     /// packets that are within an allowance.
     pub(crate) vital: bool,
 
-    /// Its children's backlogs, summed.
-    pub(super) backlog: Bytes,
+    pub(crate) seat: Seat,
     pub(crate) depth: Depth,
     pub(crate) profile: Arc<Profile>,
     pub(super) selector: Selector,
-    /// What its selector would choose now, or [`UNKNOWN`](super::selection::UNKNOWN). With this a choice need not wait
-    /// for each level's list in turn.
+    /// What its selector would choose now, or [`UNKNOWN`](super::selection::UNKNOWN) if that is a scheduler. With this
+    /// a choice need not wait for each level's list in turn.
     pub(super) choice: Child,
     /// The space above which it must be ranked again among the users of the buffers, or may be over its limit.
     pub(super) rank_above: u32,
-    pub(crate) weight: u32,
-    pub(crate) max_lag_bytes: u32,
-    /// Whether it is a group whose only packet is sparse.
-    pub(super) sparse_head: bool,
-    /// See [`Ready::lane`].
-    pub(super) lane: u8,
     pub(crate) role: Role,
 }
 
-const _: () = assert!(size_of::<Flow>() == 128 && std::mem::offset_of!(Flow, backlog) == 64);
-const _: () = assert!(size_of::<Node>() == 128 && std::mem::offset_of!(Node, backlog) == 64);
+const _: () = assert!(size_of::<Flow>() == 128 && std::mem::offset_of!(Flow, seat) == 64);
+const _: () = assert!(size_of::<Node>() == 128 && std::mem::offset_of!(Node, seat) == 64);
 
 /// The flows of one parent that have places in the flow table are linked in a circle.
 #[derive(Clone, Copy, Zeroable)]

@@ -135,7 +135,7 @@ impl<T> Tree<T> {
         if config.kind != Kind::Wf2q {
             return self.schedule_described_arrival(row, ready, bytes, packet, now);
         }
-        let head = Packet::new(Bytes(ready.head.into()), now);
+        let head = Packet::new(ready.head, now);
         if before == Bytes(0) && head.bytes == bytes {
             scheduler.start_queue(arena, child, &head);
             return;
@@ -148,8 +148,16 @@ impl<T> Tree<T> {
 
     /// As [`Tree::tell_departure`], for the scheduler in `row`.
     #[inline(never)]
-    pub(super) fn schedule_departure(&mut self, row: u32, ready: Ready, leaving: Leaving, now: Nanos) -> i64 {
-        let (child, Leaving { bytes, fate, held }) = (ready.child, leaving);
+    pub(super) fn schedule_departure(
+        &mut self,
+        row: u32,
+        child: Child,
+        backlog: Bytes,
+        leaving: Leaving,
+        now: Nanos,
+    ) -> i64 {
+        let Leaving { bytes, fate, held } = leaving;
+        let ready = Ready { child, backlog, head: self.seat(child).head(backlog, self.largest) };
         let row = self.schedulers.holder(row, child);
         let Schedulers { rows, arena, .. } = &mut self.schedulers;
         let Row { ref mut scheduler, ref config, node, .. } = rows[row];
@@ -164,12 +172,15 @@ impl<T> Tree<T> {
         match ready.backlog {
             Bytes(0) => {}
             _ if config.kind == Kind::Wf2q => {
-                scheduler.present(arena, child, &Packet::new(Bytes(ready.head.into()), now), Stamp::STREAM);
+                scheduler.present(arena, child, &Packet::new(ready.head, now), Stamp::STREAM);
             }
             _ => self.present(row, ready, now),
         }
-        if ready.backlog == Bytes(0) && self.node(node).backlog == Bytes(0) {
+        if ready.backlog == Bytes(0) && self.node(node).seat.backlog == Bytes(0) {
             self.close_scheduler_if_idle(node);
+        }
+        if fate == Fate::Sent {
+            self.seat_mut(child).note_lag(lag.bytes());
         }
         lag.bytes()
     }
@@ -189,29 +200,29 @@ impl<T> Tree<T> {
     pub(super) fn open_scheduler(&mut self, node: NodeId, arriving: Option<(Child, Bytes)>, now: Nanos) -> u32 {
         let (config, firm) = self.wanted_scheduler(node);
         let row = self.schedulers.open(node, config, firm, NONE);
-        self.node_mut(node).choice = UNKNOWN;
+        let only = std::mem::replace(&mut self.node_mut(node).choice, UNKNOWN);
         let known = |tree: &Self, child: Child| {
             let ready = tree.ready(child);
             let untold = arriving.filter(|&(arriving, _)| arriving == child).map_or(Bytes(0), |(_, bytes)| bytes);
             Ready { backlog: ready.backlog - untold, ..ready }
         };
         match std::mem::replace(&mut self.node_mut(node).selector, Selector::Scheduler(row)) {
-            Selector::Only(only) if self.node(node).backlog > Bytes(0) => {
+            Selector::Only if self.node(node).seat.backlog > Bytes(0) => {
                 let only = self.ready(only);
                 self.schedule_arrival(row, only, only.backlog, NONE, now);
             }
-            Selector::Only(_) | Selector::Scheduler(_) => {}
+            Selector::Only | Selector::Scheduler(_) => {}
             Selector::List(list) => {
-                for (child, fluid) in self.lists[list].children() {
+                for (child, lead) in self.lists[list].children() {
                     let ready = known(self, child);
                     if config.kind == Kind::Wf2q {
-                        self.take_over(row, ready, fluid, now);
+                        self.take_over(row, ready, Work(Work::from(ready.backlog).0.wrapping_add_signed(lead)), now);
                     } else if ready.backlog > Bytes(0) {
                         self.schedule_arrival(row, ready, ready.backlog, NONE, now);
                     }
                 }
                 self.schedulers.rows[row].scheduler.take_over_unshared(self.lists[list].unshared());
-                self.lists[list] = BusyList::default();
+                self.lists[list] = BusyList::new();
                 self.lists.release(list);
             }
         }
@@ -235,10 +246,10 @@ impl<T> Tree<T> {
     fn close_scheduler_if_idle(&mut self, node: NodeId) {
         let row = self.node(node);
         if let (Selector::Scheduler(scheduler), Bytes(0), false) =
-            (row.selector, row.backlog, drops_packets(row.kind()))
+            (row.selector, row.seat.backlog, drops_packets(row.kind()))
         {
             self.schedulers.close(scheduler);
-            self.node_mut(node).selector = Selector::EMPTY;
+            self.node_mut(node).selector = Selector::Only;
         }
     }
 
@@ -277,7 +288,7 @@ impl<T> Tree<T> {
     /// Whether the nearest choice above a flow is first in, first out.
     pub(crate) fn is_in_fifo(&self, flow: FlowId) -> bool {
         let mut path = self.path(self.flow(flow).parent).map(|node| self.node(node));
-        path.find(|node| !matches!(node.selector, Selector::Only(_))).is_some_and(|node| node.kind() == Kind::Fifo)
+        path.find(|node| !matches!(node.selector, Selector::Only)).is_some_and(|node| node.kind() == Kind::Fifo)
     }
 
     fn wanted_scheduler(&self, node: NodeId) -> (Config, Firm) {
@@ -289,7 +300,7 @@ impl<T> Tree<T> {
     pub(super) fn terms(&self, parent: NodeId, child: Child) -> Terms {
         let mut terms = self.node(parent).profile.terms();
         let Some(node) = self.as_node(child) else { return terms };
-        terms.weight = Weight::new(self.node(node).weight).unwrap_or(Weight::ONE);
+        terms.weight = Weight::new(self.node(node).seat.weight()).unwrap_or(Weight::ONE);
         if !matches!(self.node(node).role, Role::Group(_)) {
             let [m, k] = self.families[node.index()].firm;
             terms.firm = Firm::new(m, k).unwrap_or(Firm::EVERY);
@@ -331,7 +342,7 @@ impl<T> Tree<T> {
 
     /// A fair discipline needs only the size that the child shows. The others need the packet that would be chosen.
     fn head_packet(&mut self, row: u32, ready: Ready, now: Nanos) -> (Packet, Stamp) {
-        let (kind, shown) = (self.schedulers.rows[row].config.kind, Bytes(ready.head.into()));
+        let (kind, shown) = (self.schedulers.rows[row].config.kind, ready.head);
         match self.as_node(ready.child) {
             Some(node) if !kind.is_fair() => {
                 let (flow, _) = self.choose(node, now);

@@ -4,41 +4,35 @@
 //! discipline, take a scheduler. A node moves up this scale with every child's lag intact, and starts again from the
 //! bottom when it runs empty, at which moment every lag is zero.
 
-use fairwire_sched::internal::prefetch;
+use fairwire_sched::internal::{prefetch, prefetch_row, row_or_last};
 use fairwire_sched::{Bytes, Child, Fate, Kind, Nanos, Verdict};
 
 use super::busy_list::{BusyList, LARGEST_PACKET};
-use super::{FlowId, Node, NodeId, Tree};
+use super::seat::{Seat, Seats};
+use super::{FlowId, NONE, NodeId, Tree};
 
 /// The levels that a prefetch looks down.
 const DEEPEST_PATH: usize = 6;
-/// A choice that has not been worked out.
+/// The choice of a node whose scheduler must be asked.
 pub(super) const UNKNOWN: Child = Child(u32::MAX);
 
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Selector {
-    /// The one ready child. It means nothing while the node has no backlog.
-    Only(Child),
+    /// At most one child is ready, and it is the node's [choice](Node::choice).
+    Only,
     /// A row of the tree's busy lists.
     List(u32),
     /// A row of [`super::Schedulers`].
     Scheduler(u32),
 }
 
-impl Selector {
-    pub(super) const EMPTY: Self = Self::Only(Child(0));
-}
-
-/// A child as its parent sees it.
+/// What a child shows its parent.
 #[derive(Clone, Copy)]
 pub(super) struct Ready {
     pub(super) child: Child,
-    /// The lane that it last had in a busy list.
-    pub(super) lane: u8,
     pub(super) backlog: Bytes,
-    /// The size of its next packet. A node does not commit to a packet until its turn comes, so that one which has
-    /// just arrived can still go first. It shows an upper bound, which keeps WF²Q's bound on lag.
-    pub(super) head: u32,
+    /// See [`Seat::head`].
+    pub(super) head: Bytes,
 }
 
 /// Bytes that leave a child's backlog.
@@ -51,88 +45,89 @@ pub(super) struct Leaving {
     pub(super) held: Bytes,
 }
 
-// A function that is not inlined takes these through memory. Giving it a copy keeps the original in registers, so that
-// only the branch with the call pays for the stores.
-impl Ready {
-    #[inline(always)]
-    const fn copy(self) -> Self {
-        Self { child: self.child, lane: self.lane, backlog: self.backlog, head: self.head }
-    }
-}
-
-impl Leaving {
-    #[inline(always)]
-    const fn copy(self) -> Self {
-        Self { bytes: self.bytes, fate: self.fate, held: self.held }
-    }
-}
-
-impl Node {
-    /// The node, whose number is `child`, as its parent sees it.
-    #[inline(always)]
-    pub(super) fn ready(&self, child: Child, largest_packet: u32) -> Ready {
-        let backlog = if self.held { Bytes(0) } else { self.backlog };
-        let head = backlog.0.min(if self.sparse_head { 1 } else { largest_packet.into() }) as u32;
-        Ready { child, lane: self.lane, backlog, head }
-    }
-}
-
 impl<T> Tree<T> {
+    #[inline(always)]
+    pub(super) fn seat(&self, child: Child) -> &Seat {
+        self.as_node(child).map_or_else(|| &self.flows[child.index()].seat, |node| &self.node(node).seat)
+    }
+
+    #[inline(always)]
+    pub(super) fn seat_mut(&mut self, child: Child) -> &mut Seat {
+        match self.as_node(child) {
+            Some(node) => &mut self.node_mut(node).seat,
+            None => &mut self.flows[child.index()].seat,
+        }
+    }
+
     #[inline]
     pub(super) fn ready(&self, child: Child) -> Ready {
-        match self.as_node(child) {
-            Some(node) => self.node(node).ready(child, self.largest),
-            None => self.flows[child.index()].ready(child),
-        }
+        let (seat, is_held) = (self.seat(child), self.as_node(child).is_some_and(|node| self.node(node).held));
+        let backlog = if is_held { Bytes(0) } else { seat.backlog };
+        Ready { child, backlog, head: seat.head(backlog, self.largest) }
     }
 
-    /// Adds `bytes` of a child, which make it `ready`, to a node's backlog and selector. They are the packet in row
+    /// Tells a node's selector that a child's backlog, and the node's, have grown by `bytes`. They are the packet in row
     /// `packet`, or, if that is `NONE`, a backlog that comes back.
-    #[inline(always)]
-    pub(super) fn tell_arrival(&mut self, node: NodeId, ready: Ready, bytes: Bytes, packet: u32, now: Nanos) {
-        let row = &mut self.nodes[node.0];
-        row.backlog += bytes;
-        match &mut row.selector {
-            // The child's backlog is the node's whole backlog.
-            Selector::Only(only) if row.backlog == ready.backlog => (*only, row.choice) = (ready.child, ready.child),
-            &mut Selector::List(list) if self.largest <= LARGEST_PACKET => {
-                let list = &mut self.lists[list];
-                if list.extend(ready, bytes) {
-                    return;
-                }
-                row.choice = UNKNOWN;
-                if list.has(ready.lane, ready.child) {
-                    list.arrive(ready.lane, ready.backlog, ready.head, bytes);
-                } else {
-                    self.make_room(node, ready.copy(), bytes, packet, now);
-                }
+    #[inline(never)]
+    pub(super) fn tell_arrival(&mut self, node: NodeId, child: Child, bytes: Bytes, packet: u32, now: Nanos) {
+        let row = self.node(node);
+        let list = match row.selector {
+            Selector::Scheduler(row) => return self.schedule_arrival(row, self.ready(child), bytes, packet, now),
+            _ if self.largest > LARGEST_PACKET => None,
+            Selector::List(list) => Some(list),
+            Selector::Only => (row.kind() == Kind::Wf2q && !self.lists.is_full()).then(|| self.open_list(node)),
+        };
+        if let Some(list) = list {
+            let (largest, (list, mut seats)) = (self.largest, self.list_and_seats(list));
+            if list.arrive(child, seats.of(child), largest) {
+                seats.nodes[node.index()].choice = list.choose();
+                return;
             }
-            &mut Selector::Scheduler(row) => self.schedule_arrival(row, ready.copy(), bytes, packet, now),
-            _ => self.make_room(node, ready.copy(), bytes, packet, now),
         }
+        let row = self.open_scheduler(node, Some((child, bytes)), now);
+        self.schedule_arrival(row, self.ready(child), bytes, packet, now);
     }
 
-    /// Takes bytes of a child, which is then `ready`, off a node's backlog and selector. Returns the child's lag just
+    /// Takes bytes of a child, which then shows `backlog`, off a node's backlog and selector. Returns the child's lag just
     /// before, in bytes.
     #[inline(always)]
-    pub(super) fn tell_departure(&mut self, node: NodeId, ready: Ready, leaving: Leaving, now: Nanos) -> i64 {
-        let row = &mut self.nodes[node.0];
-        let gone = leaving.bytes + leaving.held;
-        row.backlog -= gone;
+    pub(super) fn tell_departure(
+        &mut self,
+        node: NodeId,
+        child: Child,
+        backlog: Bytes,
+        leaving: Leaving,
+        now: Nanos,
+    ) -> i64 {
+        let (largest, row) = (self.largest, &mut self.nodes[node.0]);
+        row.seat.backlog -= leaving.bytes + leaving.held;
+        let is_empty = row.seat.backlog == Bytes(0);
         match row.selector {
-            Selector::Only(_) => 0,
-            Selector::List(list) => {
-                let sent = if leaving.fate == Fate::Sent { leaving.bytes } else { Bytes(0) };
-                let lag = self.lists[list].depart(ready.lane, ready.backlog, ready.head, sent, gone - sent);
-                if row.backlog == Bytes(0) {
-                    row.selector = Selector::EMPTY;
-                    self.lists.release(list);
-                } else {
-                    row.choice = self.lists[list].choose();
+            Selector::Only => 0,
+            Selector::List(number) => {
+                let (list, mut seats) = self.list_and_seats(number);
+                let (seat, is_sent) = (seats.of(child), leaving.fate == Fate::Sent);
+                let sent = if is_sent { leaving.bytes } else { Bytes(0) };
+                let lag = list.depart(seat, backlog, sent, !is_sent || leaving.held > Bytes(0), largest);
+                if is_sent {
+                    seat.note_lag(lag);
                 }
+                if is_empty {
+                    self.nodes[node.0].selector = Selector::Only;
+                    self.lists.release(number);
+                    return lag;
+                }
+                if list.serve() {
+                    list.pass_horizon(&mut Seats { flows: seats.flows, nodes: seats.nodes, ..seats });
+                }
+                seats.nodes[node.index()].choice = list.choose();
                 lag
             }
-            Selector::Scheduler(scheduler) => self.schedule_departure(scheduler, ready.copy(), leaving.copy(), now),
+            Selector::Scheduler(scheduler) => {
+                // A call takes this through memory. A copy keeps the original in registers for the other branches.
+                let Leaving { bytes, fate, held } = leaving;
+                self.schedule_departure(scheduler, child, backlog, Leaving { bytes, fate, held }, now)
+            }
         }
     }
 
@@ -141,19 +136,19 @@ impl<T> Tree<T> {
     pub(crate) fn choose(&mut self, mut node: NodeId, now: Nanos) -> (FlowId, Verdict) {
         let mut verdict = Verdict::Send;
         loop {
-            let row = self.node(node);
-            let child = match row.selector {
-                _ if row.choice != UNKNOWN => row.choice,
-                Selector::Only(child) => child,
-                Selector::List(list) => self.lists[list].choose(),
+            let mut child = self.node(node).choice;
+            match self.node(node).selector {
+                Selector::Only => {}
+                // The packet's departure will come back up this way.
+                Selector::List(list) => self.lists[list].prefetch(),
                 Selector::Scheduler(row) => {
                     let choice = self.scheduler_choice(row, now);
                     if choice.verdict == Verdict::Drop {
                         verdict = Verdict::Drop;
                     }
-                    choice.child
+                    child = choice.child;
                 }
-            };
+            }
             match self.as_node(child) {
                 Some(below) => node = below,
                 None => return (FlowId(child.0), verdict),
@@ -169,7 +164,7 @@ impl<T> Tree<T> {
 
     /// Starts to fetch the packet that is likely to be next below a child, and what lies on the way to it.
     #[inline(always)]
-    pub(crate) fn prefetch_next(&self, mut child: Child) {
+    pub(crate) fn prefetch_next(&mut self, mut child: Child) {
         // A node without a backlog keeps its last choice, which may since have come to lie anywhere.
         for _ in 0..DEEPEST_PATH {
             let Some(row) = self.nodes.rows().get(child.0.wrapping_sub(self.first_node) as usize) else { break };
@@ -177,15 +172,19 @@ impl<T> Tree<T> {
             child = row.choice;
         }
         if let Some(flow) = self.flows.get(child.index()) {
-            prefetch(Some(&flow.backlog));
-            prefetch(self.packets.rows().get(flow.head as usize));
+            prefetch(Some(&flow.seat));
+            // A flow's turn may drop its head and send the next, which is known only once the head has come.
+            let (packets, [earlier, second, third, fourth]) = (self.packets.rows(), self.fetching);
+            self.fetching = [second, third, fourth, flow.head];
+            prefetch_row(packets, flow.head);
+            prefetch_row(packets, row_or_last(packets, earlier).map_or(NONE, |packet| packet.next));
         }
     }
 
     /// How far a child is behind GPS within `parent`, in bytes. Zero where nothing measures it.
     pub(crate) fn lag(&mut self, parent: NodeId, child: Child) -> i64 {
         match parent.some().map(|parent| self.node(parent).selector) {
-            Some(Selector::List(list)) => self.lists[list].lag(self.ready(child)),
+            Some(Selector::List(list)) => self.lists[list].lag(child, self.seat(child)),
             Some(Selector::Scheduler(row)) => self.schedulers.lag(row, child),
             _ => 0,
         }
@@ -193,54 +192,31 @@ impl<T> Tree<T> {
 
     /// Makes a node's selector forget a child that has no backlog in it, and any lead that the child has over GPS.
     pub(super) fn tell_leaving(&mut self, node: NodeId, child: Child) {
-        let lane = self.ready(child).lane;
         match self.node(node).selector {
-            Selector::List(list) if self.lists[list].has(lane, child) => self.lists[list].leave(lane),
+            Selector::List(list) if self.lists[list].has(child, self.seat(child)) => {
+                let (list, mut seats) = self.list_and_seats(list);
+                list.free(seats.of(child).lane.into(), &mut seats);
+                seats.nodes[node.index()].choice = list.choose();
+            }
             Selector::Scheduler(row) => self.schedulers.leave(row, child),
-            Selector::Only(_) | Selector::List(_) => {}
+            Selector::Only | Selector::List(_) => {}
         }
     }
 
-    /// As [`Tree::tell_arrival`], for a child that the node's selector has no place for.
+    /// Gives a busy list to a node that has one ready child, and is about to have another.
     #[inline(never)]
-    fn make_room(&mut self, node: NodeId, ready: Ready, bytes: Bytes, packet: u32, now: Nanos) {
-        self.node_mut(node).choice = UNKNOWN;
-        if self.largest <= LARGEST_PACKET {
-            let row = &mut self.nodes[node.0];
-            if let Selector::Only(only) = row.selector
-                && row.kind() == Kind::Wf2q
-                && !self.lists.is_full()
-            {
-                let list = self.lists.reuse_or_insert(BusyList::default);
-                row.selector = Selector::List(list);
-                self.lists[list].reset();
-                let only = self.ready(only);
-                self.list(list, only, only.backlog);
-            }
-            if let Selector::List(list) = self.node(node).selector
-                && self.list(list, ready, bytes)
-            {
-                return;
-            }
-        }
-        let row = self.open_scheduler(node, Some((ready.child, bytes)), now);
-        self.schedule_arrival(row, ready, bytes, packet, now);
+    fn open_list(&mut self, node: NodeId) -> u32 {
+        let (number, row) = (self.lists.reuse_or_insert(BusyList::new), &mut self.nodes[node.0]);
+        row.selector = Selector::List(number);
+        let (only, largest, (list, mut seats)) = (row.choice, self.largest, self.list_and_seats(number));
+        list.reset();
+        list.arrive(only, seats.of(only), largest);
+        number
     }
 
-    /// Gives a child a lane in a list, with `bytes` in it. False if no lane is free.
     #[inline(always)]
-    fn list(&mut self, list: u32, ready: Ready, bytes: Bytes) -> bool {
-        let (lane, weight) = match self.as_node(ready.child) {
-            Some(node) => {
-                let row = &mut self.nodes[node.0];
-                (&mut row.lane, row.weight)
-            }
-            None => (&mut self.flows[ready.child.index()].lane, 1),
-        };
-        let list = &mut self.lists[list];
-        let Some(free) = list.assign(ready.child, weight) else { return false };
-        *lane = free;
-        list.arrive(free, ready.backlog, ready.head, bytes);
-        true
+    fn list_and_seats(&mut self, list: u32) -> (&mut BusyList, Seats<'_>) {
+        let seats = Seats { flows: &mut self.flows, nodes: self.nodes.rows_mut(), first_node: self.first_node };
+        (&mut self.lists[list], seats)
     }
 }

@@ -4,10 +4,11 @@ use std::sync::Arc;
 
 use bytemuck::Zeroable;
 use fairwire_policy::MAX_WEIGHT;
-use fairwire_sched::{Bytes, Child, Fate, Nanos, Terms, Weight};
+use fairwire_sched::{Bytes, Child, Nanos, Terms, Weight};
 
 use super::rows::{Depth, Family, Neighbours, Sent};
-use super::selection::{Leaving, Ready, Selector, UNKNOWN};
+use super::seat::Seat;
+use super::selection::{Selector, UNKNOWN};
 use super::{ClassState, Flow, FlowId, Meter, NONE, Node, NodeId, Role, Tree};
 use crate::codel::Codel;
 use crate::compiled::{Ceiling, Profile};
@@ -31,14 +32,11 @@ impl<T> Tree<T> {
             depth: Depth::default(),
             head: NONE,
             tail: NONE,
-            backlog: Bytes(0),
+            seat: Seat::new(1),
             codel: Codel::zeroed(),
-            head_cost: 0,
             rank_above: 0,
-            max_lag_bytes: 0,
             touched: 0,
             last_ack: Ack::default(),
-            lane: 0,
         };
         match self.flows.get_mut(flow.index()) {
             Some(old) => *old = row,
@@ -110,16 +108,12 @@ impl<T> Tree<T> {
             has_peak: false,
             has_losses: false,
             vital: false,
-            backlog: Bytes(0),
+            seat: Seat::new(terms.weight.get()),
             depth: Depth::default(),
             profile: Arc::clone(profile),
-            selector: Selector::EMPTY,
+            selector: Selector::Only,
             choice: UNKNOWN,
             rank_above: 0,
-            weight: terms.weight.get(),
-            max_lag_bytes: 0,
-            sparse_head: false,
-            lane: 0,
             role,
         }));
         self.families[node.index()] = Family { firm: [terms.firm.m(), terms.firm.k()], ..Family::zeroed() };
@@ -170,7 +164,7 @@ impl<T> Tree<T> {
         if std::mem::take(&mut row.held) {
             self.wheel.cancel(node);
         }
-        if let Selector::Scheduler(scheduler) = std::mem::replace(&mut row.selector, Selector::EMPTY) {
+        if let Selector::Scheduler(scheduler) = std::mem::replace(&mut row.selector, Selector::Only) {
             self.schedulers.close(scheduler);
         }
         if row.has_losses {
@@ -191,7 +185,8 @@ impl<T> Tree<T> {
         }
         self.detach_node(class, now);
         let row = self.node_mut(class);
-        (row.parent, row.weight) = (parent, terms.weight.get());
+        row.parent = parent;
+        row.seat.set_weight(terms.weight.get());
         let family = &mut self.families[class.index()];
         family.firm = [terms.firm.m(), terms.firm.k()];
         let places = family.table_places;
@@ -297,7 +292,7 @@ impl<T> Tree<T> {
         let depth = self.depth_of(child);
         let ready = self.ready(child);
         if ready.backlog > Bytes(0) {
-            self.offer_backlog(parent, ready, now);
+            self.offer_backlog(parent, child, ready.backlog, now);
         }
         if !depth.is_empty() {
             self.deepen(parent, depth);
@@ -308,10 +303,11 @@ impl<T> Tree<T> {
     fn detach(&mut self, parent: NodeId, child: Child, now: Nanos) {
         self.families[parent.index()].children -= 1;
         let (depth, ready) = (self.depth_of(child), self.ready(child));
-        self.node_mut(parent).sparse_head &= depth.is_empty();
+        if !depth.is_empty() {
+            self.node_mut(parent).seat.head_limit = Seat::ANY_PACKET;
+        }
         if ready.backlog > Bytes(0) {
-            let leaving = Leaving { bytes: ready.backlog, fate: Fate::Held, held: Bytes(0) };
-            self.retract(parent, Ready { backlog: Bytes(0), head: 0, ..ready }, leaving, now);
+            self.retract_backlog(parent, child, ready.backlog, now);
         }
         if !depth.is_empty() {
             self.charge(parent, depth, None, now);

@@ -237,7 +237,7 @@ impl<T> Tree<T> {
     pub(super) fn rank_table_user(&mut self, node: NodeId, bound: u64) {
         let row = self.node(node);
         if let Some(parent) = row.parent.some() {
-            self.table_users.rank(parent, self.child_of(node), bound, score(bound, LEAST_PLACES, row.weight));
+            self.table_users.rank(parent, self.child_of(node), bound, score(bound, LEAST_PLACES, row.seat.weight()));
         }
     }
 
@@ -251,7 +251,7 @@ impl<T> Tree<T> {
         let (weight, is_new) = match self.as_node(child).map(|node| self.node(node)) {
             // Whatever else its class has queued goes first.
             Some(node) if node.vital => return 0,
-            Some(node) => (node.weight, matches!(node.role, Role::Group(_)) && node.sent.packets == 0),
+            Some(node) => (node.seat.weight(), matches!(node.role, Role::Group(_)) && node.sent.packets == 0),
             None => (1, self.flows[child.index()].sent.packets == 0),
         };
         score(space + FRAME_SPACE * u64::from(is_new), LEAST_SPACE, weight)

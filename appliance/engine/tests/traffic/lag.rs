@@ -173,29 +173,29 @@ fn drops_and_ceilings_keep_lag_within_two_packets() {
     }
 }
 
-/// Sixty children with random weights, in spells that take the link from one ready child past the length of a busy list
+/// Two hundred children with random weights, in spells that take the link from one ready child past the length of a busy list
 /// and back to none. From the middle on, frames may be as long as after a jumbo MTU is set.
 #[test]
 fn a_node_keeps_every_lag_exact_as_it_grows_and_as_packets_do() {
     for seed in 0..6 {
         let mut random = fastrand::Rng::with_seed(seed);
         let (mut models, mut policy) = (Vec::new(), String::from("aqm = \"none\"\n"));
-        for net in 0..60 {
+        for net in 0..200 {
             let weight = random.choice([1, 1, 2, 7, 100, 10_000]).unwrap();
             models.push(Model { weight: weight.into(), ..Model::default() });
             policy += &class(&net.to_string(), net, &format!("weight = {weight}"));
         }
         let mut rig = Rig::checked(compile(100 * MBIT, &policy));
-        let mut most_busy = 0;
+        let (mut most_busy, mut has_emptied) = (0, false);
         for step in 0..3000 {
             let largest = if step < 1500 { 1500 } else { 9000 };
-            for _ in 0..random.u8(..if step % 600 < 150 { 6 } else { 2 }) {
-                let (net, bytes) = (random.usize(..60), random.choice([64, 576, 1500, largest]).unwrap());
+            for _ in 0..random.u8(..if step % 1000 < 40 { 22 } else { 2 }) {
+                let (net, bytes) = (random.usize(..200), random.choice([64, 576, 1500, largest]).unwrap());
                 rig.engine.enqueue(rig.now, &udp(net as u8, 1, 1), bytes, (net, 0), &mut |_| panic!("dropped"));
                 models[net].real += f64::from(bytes);
                 models[net].fluid += f64::from(bytes);
             }
-            depart(&mut rig, &mut models);
+            has_emptied |= depart(&mut rig, &mut models).is_none() && most_busy > 140 && step < 1000;
             rig.engine.tidy(rig.now);
             most_busy = most_busy.max(models.iter().filter(|model| model.real > 0.0).count());
             if step % 10 > 0 {
@@ -211,6 +211,6 @@ fn a_node_keeps_every_lag_exact_as_it_grows_and_as_packets_do() {
                 );
             }
         }
-        assert!(most_busy > 40);
+        assert!(has_emptied, "seed {seed}: the link never outgrew a list and then emptied; it had {most_busy}");
     }
 }

@@ -1,5 +1,6 @@
 //! The whole engine under made-up traffic, on virtual time.
 
+mod batches;
 mod changes;
 mod control;
 mod frames;
