@@ -28,7 +28,8 @@ const LEAST_GAP: Micros = 150_000;
 /// The doubtful times in a row that confirm a rise in the round trip, and those that give a flow its first sample.
 const DOUBTS_TO_RISE: u8 = 6;
 const DOUBTS_TO_START: u8 = 2;
-/// A segment that fills a gap this soon was reordered and not sent again. Wireshark has the same default.
+/// A segment that fills a gap this soon was reordered and not sent again, however short its path. Gaps this close
+/// together count as one.
 const REORDERING: Micros = 3000;
 /// A segment this far behind belongs to another connection, or shows that an earlier one was bogus.
 const LARGEST_WINDOW: i32 = 1 << 27;
@@ -49,6 +50,7 @@ pub(crate) struct Observation {
 #[derive(Clone, Copy, Zeroable)]
 struct Gap {
     start: u32,
+    end: u32,
     time: Micros,
 }
 
@@ -290,7 +292,7 @@ impl Tracker {
         let next_seq = flow.next_seq.load();
         let offset = ahead(segment.seq, next_seq);
         let is_new_connection = segment.has(flag::SYN) && ahead(segment.end(), next_seq).unsigned_abs() > segment.len;
-        let is_gap_recent = now.wrapping_sub(gap.time) < REORDERING;
+        let gap_age = now.wrapping_sub(gap.time);
         if is_new_connection || offset < -LARGEST_WINDOW {
             restart(flow, segment);
             flow.next_seq.store(segment.end());
@@ -300,14 +302,23 @@ impl Tracker {
             flow.next_seq.store(segment.end());
         }
         if offset > 0 {
-            *gap = Gap { start: if is_gap_recent { gap.start } else { next_seq }, time: now };
+            *gap = Gap { start: if gap_age < REORDERING { gap.start } else { next_seq }, end: segment.seq, time: now };
             return Order::New;
         }
         let is_keep_alive = offset == -1 && segment.len == 1 && !segment.has(flag::SYN | flag::FIN);
-        let was_overtaken =
-            segment.timestamps.is_some_and(|stamps| ahead(stamps.value, flow.highest_timestamp.load()) < 0)
-                || (is_gap_recent && ahead(segment.seq, gap.start) >= 0);
+        let is_in_gap = ahead(segment.seq, gap.start) >= 0 && ahead(gap.end, segment.seq) > 0;
+        let was_overtaken = match segment.timestamps.map(|stamps| ahead(stamps.value, flow.highest_timestamp.load())) {
+            None | Some(0) => is_in_gap && gap_age < self.reordering_window(slot),
+            Some(newer_by) => newer_by < 0,
+        };
         if is_keep_alive || was_overtaken { Order::Late } else { Order::Retransmitted }
+    }
+
+    /// A sender cannot learn of a gap and fill it in less than the round trips of both sides. Half of that leaves room
+    /// for estimates that are too high.
+    fn reordering_window(&self, slot: u32) -> Micros {
+        let sides = [Some(self.flows.get(slot)), self.reverse_of(slot)];
+        REORDERING.max(sides.into_iter().flatten().map(|flow| flow.rtt.load() / 2).sum())
     }
 
     #[inline(never)]

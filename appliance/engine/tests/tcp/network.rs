@@ -90,6 +90,8 @@ pub struct Network {
     pub round_trips: [u64; 2],
     /// The chance that a packet is lost before it reaches its engine, and after it has left.
     pub loss: [f64; 2],
+    /// The chance that new data reaches its engine late, by a quarter of the whole round trip.
+    pub reordering: f64,
     /// Until this time, packets go round the engines.
     pub bypassed_until: u64,
     /// The retransmissions that have reached each engine.
@@ -109,6 +111,7 @@ impl Network {
             hosts,
             round_trips,
             loss: [0.0; 2],
+            reordering: 0.0,
             bypassed_until: 0,
             retransmissions: [0; 2],
             now: 0,
@@ -174,9 +177,14 @@ impl Network {
             Stop::Engine => (1 - direction, self.loss[0]),
             Stop::Receiver => (direction, self.loss[1]),
         };
-        if self.random.f64() >= loss {
+        let chance = self.random.f64();
+        if chance >= loss {
+            let is_new_data = segment.len > 0 && !segment.is_retransmission;
+            let is_late = matches!(stop, Stop::Engine) && is_new_data && chance < loss + self.reordering;
+            let lateness = if is_late { self.round_trips.iter().sum::<u64>() / 4 } else { 0 };
             self.launched += 1;
-            self.in_flight.insert((self.now + self.round_trips[side] / 2, self.launched), (direction, stop, segment));
+            let arrival = self.now + self.round_trips[side] / 2 + lateness;
+            self.in_flight.insert((arrival, self.launched), (direction, stop, segment));
         }
     }
 }

@@ -107,6 +107,14 @@ fn loss_on_either_side_and_in_our_queue_is_counted_and_adds_nothing() {
 }
 
 #[test]
+fn reordering_before_us_is_not_counted_and_adds_nothing() {
+    for ack_every in [1, 2] {
+        let receiver = Habits { ack_every, ..Habits::RECEIVER };
+        check_all(Habits::BULK, receiver, "aqm = \"none\"", 3, |network| network.reordering = 0.002);
+    }
+}
+
+#[test]
 fn sequence_numbers_timestamps_and_our_clock_may_wrap() {
     let [sender, receiver] =
         [Habits::BULK, Habits::RECEIVER].map(|habits| Habits { origin: (1 << 32) - 9000, ..habits });

@@ -101,6 +101,26 @@ fn keep_alives_reordering_and_a_reused_port_do_not_count() {
 }
 
 #[test]
+fn a_gap_that_fills_too_soon_for_its_sender_to_know_of_it_was_reordering() {
+    // The round trips are 40 ms to the receiver and 100 ms to the sender.
+    for (timestamp, wait_ms, expected) in
+        [(None, 60, 0), (None, 80, 1), (Some(7), 60, 0), (Some(7), 80, 1), (Some(6), 80, 0), (Some(8), 1, 1)]
+    {
+        let mut wire = Wire::new("");
+        let mut pass = |wait_ms, direction, segment, value| {
+            let timestamps = timestamp.map(|_| (value, 0));
+            wire.pass(wait_ms, direction, (1, 5000), Segment { timestamps, ..segment });
+        };
+        pass(1000, UPLOAD, Segment { flags: SYN, ..data(0, 0) }, 1);
+        pass(100, DOWNLOAD, Segment { flags: SYN | ACK, ..data(99, 0) }, 1);
+        pass(40, UPLOAD, Segment { ack: 100, ..data(1, 0) }, 2);
+        pass(100, DOWNLOAD, data(200, 100), 7);
+        pass(wait_ms, DOWNLOAD, data(100, 100), timestamp.unwrap_or(0));
+        assert_eq!(wire.class("one").counters.retransmitted_packets, expected, "{timestamp:?} after {wait_ms} ms");
+    }
+}
+
+#[test]
 fn an_ack_after_a_retransmission_is_no_sample_unless_a_timestamp_says_which_copy() {
     for (timestamps, expected) in [(false, (0, 0)), (true, (1, 12))] {
         let mut wire = Wire::new("");

@@ -1,7 +1,8 @@
 //! Linux's TCP through cables of known delay: the round trips and retransmissions, against those delays and tshark.
 
+use std::collections::BTreeSet;
 use std::fs;
-use std::io::{self, Read, Write};
+use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
@@ -22,6 +23,9 @@ const PORTS: [u16; 2] = [8001, 8002];
 const TRANSFER_BYTES: usize = 1_100_000;
 /// The full frames of each direction that are lost beyond the appliance.
 const LOST_FRAMES: [u32; 3] = [500, 510, 650];
+/// Those that others overtake before the appliance. A veth can do that too, when its sender changes CPU.
+const LATE_FRAMES: [u32; 4] = [300, 301, 400, 401];
+const LATENESS: Duration = Duration::from_millis(20);
 
 const POLICY: &str = r#"
 [link]
@@ -69,13 +73,16 @@ fn check(workers: usize, timestamps: bool) {
     }
     // A worker or a cable that waits for a core adds to the round trips, and a capture that waits skips packets.
     let _cores = all_cores();
-    let full_frames = [0, 0].map(AtomicU32::new);
+    let full_frames = <[[AtomicU32; 2]; 2]>::default();
     let delay = move |cable, direction: Direction, frame: &[u8]| {
         let side = usize::from(cable == Cable::Wan);
-        let is_lost = side == direction.index()
-            && frame.len() > 1000
-            && LOST_FRAMES.contains(&full_frames[side].fetch_add(1, Ordering::Relaxed));
-        (!is_lost).then(|| Duration::from_secs_f64(RTT_MS[side] / 2e3))
+        let number = (frame.len() > 1000).then(|| full_frames[side][direction.index()].fetch_add(1, Ordering::Relaxed));
+        let (delay, is_beyond) = (Duration::from_secs_f64(RTT_MS[side] / 2e3), side == direction.index());
+        match number {
+            Some(number) if is_beyond && LOST_FRAMES.contains(&number) => None,
+            Some(number) if !is_beyond && LATE_FRAMES.contains(&number) => Some(delay + LATENESS),
+            _ => Some(delay),
+        }
     };
     let (testbed, _lines) =
         Testbed::with_delay_lines(Options { static_neighbours: true, ..Options::default() }, delay).unwrap();
@@ -85,7 +92,7 @@ fn check(workers: usize, timestamps: bool) {
     let _appliance = site.start(site.run_command());
 
     let capture = Capture::start(&site, "--snaplen 128 --duration 600s");
-    let _connections = Direction::ALL.map(|direction| transfer(&site, direction));
+    let transfers = Direction::ALL.map(|direction| transfer(&site, direction));
     assert!(capture.interrupt().contains(" 0 skipped"));
     let (stats, file) = (site.stats(), site.path("capture.pcapng"));
     assert_eq!(stats["wire"]["workers"].as_array().unwrap().len(), workers);
@@ -101,10 +108,9 @@ fn check(workers: usize, timestamps: bool) {
         // The capture has each packet's time of leaving, so tshark leaves the queue out too.
         let acks = format!("tcp.port == {port} && frame.interface_name == \"{reverse}\" && tcp.analysis.ack_rtt");
         let times = tshark(&file, &acks, ["tcp.analysis.ack_rtt"]).concat();
-        let mut times: Vec<f64> = times.iter().map(|seconds| seconds.parse::<f64>().unwrap() * 1e3).collect();
-        times.sort_by(f64::total_cmp);
-        let by_tshark = times[times.len() / 2];
-        let [of_class, of_flow] = [&class["rtt_ns"]["p50"], &flow["rtt_ns"]].map(|ns| ns.as_f64().unwrap() / 1e6);
+        let by_tshark = median(times.iter().map(|seconds| seconds.parse::<f64>().unwrap() * 1e3).collect());
+        let of_class = class["rtt_ns"]["p50"].as_f64().unwrap() / 1e6;
+        let of_flow = transfers[direction.index()].flow_rtt_ms;
         // The other side of this transfer sees only ACKs.
         let of_acks = &find(&stats[reverse.name()], "classes", "name", direction)["rtt_ns"];
         let far_side = of_acks["p50"].as_f64().unwrap() / 1e6;
@@ -120,9 +126,14 @@ fn check(workers: usize, timestamps: bool) {
             assert!((measured - truth).abs() <= 0.05 * truth, "{direction}: {measured} ms is not {truth} ms");
         }
 
-        // tshark calls a retransmission out of order if it closely follows new data. These cables reorder nothing.
-        let repeats = format!("tcp.port == {port} && (tcp.analysis.retransmission || tcp.analysis.out_of_order)");
-        let by_tshark = tshark(&file, &repeats, ["frame.number"]).len() as u64;
+        // tshark's own verdicts mix retransmissions with reordering. Nothing is lost before the appliance, so the
+        // capture has every copy of a segment.
+        let segments = tshark(&file, &format!("tcp.port == {port} && tcp.len > 0"), ["tcp.seq"]).concat();
+        let mut seen = BTreeSet::new();
+        let first_copies: Vec<u32> =
+            segments.iter().map(|seq| seq.parse().unwrap()).filter(|&seq| seen.insert(seq)).collect();
+        assert!(!first_copies.is_sorted(), "{direction}: no segment was overtaken");
+        let by_tshark = (segments.len() - first_copies.len()) as u64;
         let by_sender = retransmitted_by([&site.testbed.server, &site.testbed.client][direction.index()]);
         assert!(by_sender >= LOST_FRAMES.len() as u64);
         assert_eq!([&class["retransmitted_packets"], &flow["retransmitted_packets"]], [by_sender; 2]);
@@ -136,8 +147,19 @@ fn find<'a>(report: &'a Value, list: &str, key: &str, direction: Direction) -> &
     rows.max_by_key(|row| row["sent_packets"].as_u64()).unwrap()
 }
 
-/// Sends as fast as the link allows, and returns the ends of its connections, still open.
-fn transfer(site: &Site, direction: Direction) -> Vec<[TcpStream; 2]> {
+fn median(mut values: Vec<f64>) -> f64 {
+    values.sort_by(f64::total_cmp);
+    values[values.len() / 2]
+}
+
+struct Transfer {
+    /// The median of the flow's readings. Any one of them rightly follows a cable that has just been late.
+    flow_rtt_ms: f64,
+    _open_connections: Vec<[TcpStream; 2]>,
+}
+
+/// Sends as fast as the link allows.
+fn transfer(site: &Site, direction: Direction) -> Transfer {
     let address = (SERVER_V4, PORTS[direction.index()]);
     let listener = site.testbed.server.run(|| TcpListener::bind(address)).unwrap();
     let connect = |_| {
@@ -147,20 +169,23 @@ fn transfer(site: &Site, direction: Direction) -> Vec<[TcpStream; 2]> {
     // Without timestamps, only handshakes measure the sender's side, and a median needs more than one.
     let connections: Vec<_> = (0..5).map(connect).collect();
     let ends = &connections[0];
-    let (mut sender, receiver) = (&ends[direction.index()], &ends[1 - direction.index()]);
+    let (mut sender, mut receiver) = (&ends[direction.index()], &ends[1 - direction.index()]);
     // Reno fills the queue, and the send buffer keeps it below its limit.
     setsockopt(sender, sockopt::TcpCongestion, &"reno".into()).unwrap();
     setsockopt(sender, sockopt::SndBufForce, &100_000).unwrap();
     sender.set_write_timeout(Some(PATIENCE)).unwrap();
     receiver.set_read_timeout(Some(PATIENCE)).unwrap();
+    let mut readings = Vec::new();
     std::thread::scope(|scope| {
         scope.spawn(move || sender.write_all(&vec![0; TRANSFER_BYTES]).unwrap());
-        assert_eq!(
-            io::copy(&mut receiver.take(TRANSFER_BYTES as u64), &mut io::sink()).unwrap(),
-            TRANSFER_BYTES as u64
-        );
+        let reader = scope.spawn(move || receiver.read_exact(&mut vec![0; TRANSFER_BYTES]).unwrap());
+        while !reader.is_finished() {
+            std::thread::sleep(Duration::from_millis(500));
+            let stats = site.stats();
+            readings.extend(find(&stats[direction.name()], "flows", "class", direction)["rtt_ns"].as_f64());
+        }
     });
-    connections
+    Transfer { flow_rtt_ms: median(readings) / 1e6, _open_connections: connections }
 }
 
 /// The segments that a host's own TCP says it has sent again.
