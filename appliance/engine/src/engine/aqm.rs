@@ -7,6 +7,7 @@ use fairwire_sched::Nanos;
 
 use super::{Dropped, Engine};
 use crate::DropReason;
+use crate::codel::Tuning;
 use crate::compiled::FULL_FRAME;
 use crate::tree::{FlowId, NodeId, Queue, Withdrawn};
 
@@ -32,8 +33,8 @@ impl<T> Engine<T> {
         let Queue { profile, head, codel, .. } = self.tree.queue(flow);
         let delay = now.since(head.arrival);
         let l4s_mark = profile.l4s.is_some_and(|threshold| head.ecn.is_l4s() && delay >= threshold);
-        let action = if profile.aqm.is_some_and(|tuning| delay >= tuning.target) {
-            self.judge_late(flow, delay, now)
+        let action = if let Some(tuning) = profile.aqm.filter(|tuning| delay >= tuning.target) {
+            self.judge_late(flow, &tuning, delay, now)
         } else {
             codel.rest();
             Action::Send
@@ -95,26 +96,25 @@ impl<T> Engine<T> {
 
     /// Decides about a head packet that has waited for the target or longer.
     #[inline(always)]
-    fn judge_late(&mut self, flow: FlowId, delay: Nanos, now: Nanos) -> Action {
+    fn judge_late(&mut self, flow: FlowId, tuning: &Tuning, delay: Nanos, now: Nanos) -> Action {
         let mut queue = self.tree.queue(flow);
-        let Some(tuning) = queue.profile.aqm else { return Action::Send };
         if delay > tuning.longest_wait {
             return Action::Drop(DropReason::Flood);
         }
         if queue.last_sent.is_none_or(|time| now.since(time) > tuning.interval) && !queue.parent.vital {
-            if self.is_in_swarm(flow, delay, now) {
+            if self.is_in_swarm(flow, *tuning, delay, now) {
                 return Action::Drop(DropReason::Flood);
             }
             queue = self.tree.queue(flow);
         }
         let Queue { profile, head, depth, codel, parent, shared, .. } = queue;
-        if depth.packets() > DEEP && codel.is_flooded(&tuning, now, delay) {
+        if depth.packets() > DEEP && codel.is_flooded(tuning, now, delay) {
             return Action::Drop(DropReason::Flood);
         }
         // RFC 8289, section 4.4: with many queues, it is their total that must exceed one frame.
         let length = u64::from(head.wire_len);
         let has_more = shared.depth.bytes() > length + FULL_FRAME.0.max(length);
-        match codel.judge(&tuning, now, has_more && !parent.vital && (depth.packets() > 1 || profile.one_queue)) {
+        match codel.judge(tuning, now, has_more && !parent.vital && (depth.packets() > 1 || profile.one_queue)) {
             false => Action::Send,
             true if tuning.ecn && head.ecn.is_capable() => Action::Mark,
             true => Action::Drop(DropReason::Aqm),
@@ -124,8 +124,7 @@ impl<T> Engine<T> {
     /// Flows that are served less than once an interval are beyond CoDel's reach, so a class's are held to the delays of
     /// one flood together. The shorter delay applies for as long as it keeps dropping packets.
     #[inline(never)]
-    fn is_in_swarm(&mut self, flow: FlowId, delay: Nanos, now: Nanos) -> bool {
-        let Some(tuning) = self.tree.profile_of(flow).aqm else { return false };
+    fn is_in_swarm(&mut self, flow: FlowId, tuning: Tuning, delay: Nanos, now: Nanos) -> bool {
         let until = self.swarm_until(flow);
         let too_late = delay > tuning.flood_delay(now < *until);
         if too_late {

@@ -8,6 +8,7 @@
 use fairwire_sched::Nanos;
 
 use super::Engine;
+use super::batch::Parsed;
 use crate::compiled::Grouping;
 use crate::key_table::{Chain, KeyTable};
 use crate::packet::{FlowKey, Headers};
@@ -87,21 +88,21 @@ impl<T> Engine<T> {
     /// Looks for the flow of the packet in `self.parsed[index]`, and starts to fetch what that packet will change.
     #[inline(always)]
     pub(super) fn look_ahead(&mut self, index: usize) {
+        let flow = self.find_flow(index);
         let parsed = &mut self.parsed[index];
-        let classified = self.flows.classified(parsed.marks);
         parsed.found = None;
-        let Some(slot) = self.flows.table.find(parsed.chain, &parsed.headers.key, |_, last| *last == classified) else {
+        let Some(flow) = flow else {
             if parsed.is_measured {
                 self.tcp.prefetch_new(self.flows.table.next_slot(), &parsed.headers.key);
             }
             return;
         };
-        self.tree.prefetch_arrival(FlowId(slot));
+        self.tree.prefetch_arrival(flow);
         if parsed.is_measured {
-            self.tcp.prefetch(slot);
+            self.tcp.prefetch(flow.0);
         }
         if !self.compiled.classifier.uses_macs() {
-            parsed.found = Some(Found { flow: FlowId(slot), changes: self.flows.changes });
+            parsed.found = Some(Found { flow, changes: self.flows.changes });
         }
     }
 
@@ -175,8 +176,16 @@ impl<T> Engine<T> {
     /// The flow of a packet for which looking ahead found none that still holds.
     #[inline(never)]
     fn look_again(&mut self, index: usize, now: Nanos) -> FlowId {
-        self.look_ahead(index);
-        self.parsed[index].found.map_or_else(|| self.classify_flow(index, now), |found| found.flow)
+        let known = if self.compiled.classifier.uses_macs() { None } else { self.find_flow(index) };
+        known.unwrap_or_else(|| self.classify_flow(index, now))
+    }
+
+    /// The flow with a packet's key whose last packet was classified as this one would be, MAC addresses apart.
+    #[inline(always)]
+    fn find_flow(&mut self, index: usize) -> Option<FlowId> {
+        let Parsed { chain, headers, marks, .. } = &self.parsed[index];
+        let classified = self.flows.classified(*marks);
+        self.flows.table.find(*chain, &headers.key, |_, last| *last == classified).map(FlowId)
     }
 
     /// Classifies a packet, and finds, moves or makes its flow.

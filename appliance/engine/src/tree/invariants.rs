@@ -70,7 +70,7 @@ impl<T> Tree<T> {
             self.check_queue(flow);
         }
         assert!(
-            depth.is_empty() || [1, self.head(flow).cost].contains(&row.seat.head_limit),
+            depth.is_empty() || [1, self.packets[row.head].cost].contains(&row.seat.head_limit),
             "{flow:?} shows its head"
         );
         assert!(self.path(row.parent).any(|node| node == row.class), "{flow:?} is below its class");
@@ -109,16 +109,10 @@ impl<T> Tree<T> {
         let backlog: u64 = sums.ready.iter().map(|(_, backlog)| backlog.0).sum();
         assert_eq!(row.seat.backlog.0, backlog, "the backlog of {node:?} is that of its ready children");
         assert!(row.role == Role::Class || sums.children > 0, "{node:?} lasts only for its children");
-        let choice = match row.selector {
-            Selector::Only => row.choice,
-            Selector::List(list) => self.lists[list].choose_with(Level::baseline()),
-            Selector::Scheduler(_) => UNKNOWN,
-        };
-        assert!(backlog == 0 || row.choice == choice, "{node:?} remembers its selector's choice");
         match row.selector {
             Selector::Only => {
                 assert!(
-                    backlog == 0 || sums.ready == [(choice, row.seat.backlog)],
+                    backlog == 0 || sums.ready == [(row.choice, row.seat.backlog)],
                     "{node:?} has at most one ready child"
                 );
             }
@@ -132,11 +126,13 @@ impl<T> Tree<T> {
                     ready.into_iter().all(|ready| list.has(ready.child, self.seat(ready.child))),
                     "{node:?} lists them all"
                 );
+                assert_eq!(row.choice, list.choose_with(Level::baseline()), "{node:?} remembers its list's choice");
                 let leads: i64 = list.children().map(|(_, lead)| lead).sum();
                 assert_eq!(leads, list.unshared(), "GPS in {node:?} has the real backlog");
             }
             Selector::Scheduler(scheduler) => {
                 let known = sums.ready.iter().all(|&(child, _)| self.schedulers.knows(scheduler, child));
+                assert!(backlog == 0 || row.choice == UNKNOWN, "{node:?} leaves the choice to its scheduler");
                 assert!(known, "the scheduler of {node:?} has its ready children");
             }
         }

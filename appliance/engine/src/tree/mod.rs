@@ -171,12 +171,6 @@ impl<T> Tree<T> {
         Queue { profile: &class.profile, head, depth, last_sent, codel, parent, shared }
     }
 
-    /// The oldest packet of a flow that has one.
-    #[inline(always)]
-    pub(crate) fn head(&self, flow: FlowId) -> &Queued<T> {
-        &self.packets[self.flow(flow).head]
-    }
-
     /// The packets that wait, in all.
     #[inline(always)]
     pub(crate) const fn packets(&self) -> u32 {

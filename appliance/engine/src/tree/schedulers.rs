@@ -180,7 +180,7 @@ impl<T> Tree<T> {
             self.close_scheduler_if_idle(node);
         }
         if fate == Fate::Sent {
-            self.seat_mut(child).note_lag(lag.bytes());
+            self.seats().of(child).note_lag(lag.bytes());
         }
         lag.bytes()
     }

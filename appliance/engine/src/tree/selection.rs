@@ -52,11 +52,8 @@ impl<T> Tree<T> {
     }
 
     #[inline(always)]
-    pub(super) fn seat_mut(&mut self, child: Child) -> &mut Seat {
-        match self.as_node(child) {
-            Some(node) => &mut self.node_mut(node).seat,
-            None => &mut self.flows[child.index()].seat,
-        }
+    pub(super) fn seats(&mut self) -> Seats<'_> {
+        Seats { flows: &mut self.flows, nodes: self.nodes.rows_mut(), first_node: self.first_node }
     }
 
     #[inline]
