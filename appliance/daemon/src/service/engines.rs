@@ -1,5 +1,6 @@
 //! The two engines, as seen from the control threads: the policy that both run, and their latest statistics.
 
+use std::cell::OnceCell;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -8,7 +9,7 @@ use fairwire_engine::{CompiledPolicy, Job, Snapshot, Transition};
 use fairwire_policy::{Direction, PerDirection};
 
 use super::data_plane::DataPlaneHandle;
-use super::stats::{Meter, View};
+use super::stats::{Analysis, Meter, View};
 
 pub(super) struct Engines {
     compiled: Arc<CompiledPolicy>,
@@ -19,6 +20,7 @@ pub(super) struct Engines {
     /// `None` unless both snapshots are filled, and of the present policy.
     snapshots_taken: Option<Instant>,
     meters: PerDirection<Meter>,
+    analyses: PerDirection<OnceCell<Analysis>>,
     /// Counts the changes to the classes. It starts at random, so that a client notices a restart too.
     revision: u64,
 }
@@ -43,6 +45,7 @@ impl Engines {
             snapshots: PerDirection::default(),
             snapshots_taken: None,
             meters: PerDirection::default(),
+            analyses: PerDirection::default(),
             revision: fastrand::u64(..1 << 52),
         }
     }
@@ -61,7 +64,7 @@ impl Engines {
         data_plane: &DataPlaneHandle,
         PlanChange { compiled, transitions }: PlanChange,
     ) -> Result<()> {
-        self.snapshots_taken = None;
+        self.outdate_snapshots();
         self.resync(data_plane)?;
         for (direction, transition) in Direction::ALL.into_iter().zip(transitions) {
             if let Err(error) = data_plane.run_job(direction, Job::Apply(transition)) {
@@ -84,7 +87,7 @@ impl Engines {
 
     /// Takes new statistics of both directions.
     pub fn take_snapshots(&mut self, data_plane: &DataPlaneHandle) -> Result<()> {
-        self.snapshots_taken = None;
+        self.outdate_snapshots();
         self.resync(data_plane)?;
         let started = Instant::now();
         for direction in Direction::ALL {
@@ -108,9 +111,18 @@ impl Engines {
     pub fn views(&self) -> Result<[View<'_>; 2]> {
         let view = |direction: Direction| {
             let snapshot = self.snapshots[direction].as_ref().context("no snapshot has been taken")?;
-            anyhow::Ok(View { direction, snapshot, rates: self.meters[direction].rates() })
+            anyhow::Ok(View {
+                direction,
+                snapshot,
+                rates: self.meters[direction].rates(),
+                kept_analysis: &self.analyses[direction],
+            })
         };
         Ok([view(Direction::Download)?, view(Direction::Upload)?])
+    }
+
+    fn outdate_snapshots(&mut self) {
+        (self.snapshots_taken, self.analyses) = (None, PerDirection::default());
     }
 
     fn snapshot(&mut self, data_plane: &DataPlaneHandle, direction: Direction) -> Result<Snapshot> {

@@ -4,7 +4,6 @@ use fairwire_engine::DirectionReport;
 use fairwire_policy::{Direction, PerDirection};
 use serde::{Deserialize, Serialize};
 
-use super::analysis::Analysis;
 use super::query::{Query, Unlisted};
 use super::view::View;
 use crate::WireStatus;
@@ -60,7 +59,7 @@ impl View<'_> {
         if picked.classes.is_empty() && picked.flows.is_empty() {
             return Ok((report, picked.unlisted));
         }
-        let analysis = Analysis::of(self);
+        let analysis = self.analysis();
         for (class, &index) in report.classes.iter_mut().zip(&picked.classes) {
             class.counters.sent_bps = Some(self.rates.classes[index]);
             class.standing.share_bps = Some(analysis.class_share(index));

@@ -9,7 +9,6 @@ use fairwire_engine::{DropReason, Limit, Row, first_by_key};
 use fairwire_policy::{DEFAULT_CLASS, Match, PerDirection, Policy};
 use serde::{Deserialize, Serialize};
 
-use super::analysis::Analysis;
 use super::report::Stats;
 use super::view::View;
 
@@ -163,7 +162,7 @@ impl ClassInfo {
 
 impl DirectionSample {
     pub(crate) fn of(view: View) -> Self {
-        let analysis = Analysis::of(view);
+        let analysis = view.analysis();
         let class = |(index, row): (usize, &Row)| {
             let (limited_by, limiting_class) = analysis.limit(index);
             ClassSample {

@@ -35,7 +35,8 @@ impl Shares {
 fn divide(nodes: &[Node], demands: &[f64]) -> Vec<f64> {
     let capped = |index: usize| demands[index].min(nodes[index].ceiling);
     // Siblings are served in order of demand per weight, and what one leaves goes to the rest.
-    let mut order: Vec<usize> = (1..nodes.len()).filter(|&index| demands[index] > 0.0).collect();
+    let mut order: Vec<usize> = (1..nodes.len()).collect();
+    order.retain(|&index| demands[index] > 0.0);
     let per_weight = |index: usize| capped(index) / nodes[index].weight;
     order
         .sort_unstable_by(|&a, &b| nodes[a].parent.cmp(&nodes[b].parent).then(per_weight(a).total_cmp(&per_weight(b))));

@@ -48,7 +48,9 @@ impl Tree {
     pub fn of(View { direction, snapshot, rates, .. }: View) -> Self {
         let policy = snapshot.compiled().policy();
         let node_of = |class: Option<u32>| class.map_or(LINK, |class| class as usize + 1);
-        let mut nodes = vec![Node::new(LINK, 1.0, policy.link.rate[direction], rates.link)];
+        // Each time that a large vector grows, the kernel interrupts the workers to flush their TLBs.
+        let mut nodes = Vec::with_capacity(1 + snapshot.classes().len() + 2 * snapshot.flows().len());
+        nodes.push(Node::new(LINK, 1.0, policy.link.rate[direction], rates.link));
         let mut has_children = vec![false; snapshot.classes().len() + 1];
         for (index, row) in snapshot.classes().iter().enumerate() {
             // Control traffic goes before all else, which a huge weight models.
