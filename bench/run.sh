@@ -109,6 +109,10 @@ counts() {
         valgrind --quiet --tool=callgrind --toggle-collect='*timed_run*' --callgrind-out-file="$work/callgrind" \
             --cache-sim=yes --D1=32768,8,64 --LL=1048576,16,64 "$bin/scheduler" --parts isp --cases $case --rounds 1 \
             --warm-up-ms 1500 --timed-ms 200 --json "$work/counted" >/dev/null || return
+        if ! grep -q '^totals: [1-9]' "$work/callgrind"; then
+            echo "Callgrind found no timed_run in $bin/scheduler. Did the linker strip its symbols?" >&2
+            return 1
+        fi
         jq --rawfile out "$work/callgrind" '
             def row($name): $out | capture("\n\($name): (?<row>.*)").row | split(" ");
             .isp[0] as {$name, $packets}
