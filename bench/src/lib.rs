@@ -8,7 +8,7 @@ mod saturation;
 mod spread;
 mod traffic;
 
-pub use clock::{process_time, thread_time};
+pub use clock::{process_time, thread_clock, thread_time};
 pub use memory::{peak_memory, resident_memory};
 pub use saturation::Saturation;
 pub use spread::{Estimate, Spread};

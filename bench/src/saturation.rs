@@ -1,6 +1,7 @@
 //! Keeps an engine saturated from memory, on virtual time.
 
 use fairwire_engine::Engine;
+use fairwire_policy::Direction;
 use fairwire_sched::Nanos;
 
 use crate::port::{Frame, Line, MemoryPort};
@@ -24,9 +25,12 @@ impl Saturation {
     /// The backlog is this many packets for each flow, on average.
     pub const PACKETS_PER_FLOW: u32 = 4;
 
-    /// Fills a new engine for the download. Frame lengths are drawn from `sizes` with equal chances.
-    pub fn new(engine: Engine<Frame>, flows: u32, sizes: &'static [u32]) -> Self {
+    /// Fills a new engine for `direction`. Frame lengths are drawn from `sizes` with equal chances.
+    pub fn new(engine: Engine<Frame>, direction: Direction, flows: u32, sizes: &'static [u32]) -> Self {
         let mut port = MemoryPort::new((0..flows).map(|flow| Line(udp_to(flow))).collect());
+        if direction == Direction::Upload {
+            port.memory.iter_mut().for_each(|Line(frame)| frame[26..34].rotate_left(4));
+        }
         port.limit = 0;
         let mut this = Self { engine, port, now: Nanos(0), flows, sizes, draws: Draws::new(), arrivals: Vec::new() };
         for packet in 0..flows * Self::PACKETS_PER_FLOW {

@@ -100,15 +100,15 @@ pub fn measure(flows: u32, rounds: u32) -> Result<Scraping> {
         period(false)?;
         gauges.time(|| period(true))?;
 
-        let others_time = || process_time().saturating_sub(gauges.worker_time());
-        let ([mut without, mut with], others_before) = ([Vec::new(), Vec::new()], others_time());
+        let others_time = || gauges.worker_time().map(|worker| process_time().saturating_sub(worker));
+        let ([mut without, mut with], others_before) = ([Vec::new(), Vec::new()], others_time()?);
         for round in 0..rounds {
             // Each goes first in turn, so that a drift in the machine's speed favours neither.
             for scraped in [round % 2 == 0, round % 2 == 1] {
                 if scraped { &mut with } else { &mut without }.push(period(scraped)?);
             }
         }
-        let others = others_time().saturating_sub(others_before);
+        let others = others_time()?.saturating_sub(others_before);
 
         gauges.time(|| (1..TIMED_SCRAPES).try_for_each(|_| period(true).map(drop)))?;
         let holds = Summary::of(&[&gauges.take_timed().snapshots])?;

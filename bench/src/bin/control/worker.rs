@@ -2,19 +2,20 @@
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::mpsc::{self, Receiver, Sender, TryRecvError};
-use std::sync::{Arc, LazyLock, Mutex, MutexGuard};
+use std::sync::{Arc, LazyLock, Mutex, MutexGuard, OnceLock};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
 use anyhow::Result;
 use core_affinity::CoreId;
 use fairwire_bench::port::Frame;
-use fairwire_bench::{BATCH, Saturation, thread_time};
+use fairwire_bench::{BATCH, Saturation, thread_clock};
 use fairwire_daemon::WireStatus;
 use fairwire_daemon::service::DataPlane;
 use fairwire_engine::{CompiledPolicy, Engine, Job, Setup};
 use fairwire_policy::Direction;
 use fairwire_sched::Nanos;
+use nix::time::ClockId;
 
 use crate::holds::Hold;
 
@@ -57,8 +58,7 @@ pub struct Gauges {
     ended: AtomicBool,
     timing: AtomicBool,
     timed: Mutex<Timed>,
-    /// The worker's CPU time in nanoseconds. Zero asks for it anew.
-    worker_ns: AtomicU64,
+    worker_clock: OnceLock<ClockId>,
 }
 
 impl Gauges {
@@ -83,12 +83,8 @@ impl Gauges {
     }
 
     /// The CPU time that the worker has had.
-    pub fn worker_time(&self) -> Duration {
-        self.worker_ns.store(0, Ordering::Relaxed);
-        while self.worker_ns.load(Ordering::Relaxed) == 0 && self.is_running() {
-            std::thread::yield_now();
-        }
-        Duration::from_nanos(self.worker_ns.load(Ordering::Relaxed))
+    pub fn worker_time(&self) -> Result<Duration> {
+        Ok(self.worker_clock.wait().now()?.into())
     }
 }
 
@@ -107,7 +103,7 @@ impl Plane {
             setup.seed = 1;
             Engine::new(Arc::clone(compiled), setup, Nanos(0))
         };
-        let download = Saturation::new(engine(Direction::Download), flows, &[64]);
+        let download = Saturation::new(engine(Direction::Download), Direction::Download, flows, &[64]);
         let mut worker = Worker { download, upload: engine(Direction::Upload), flows, gauges };
         let ((orders, inbox), (outbox, done)) = (mpsc::channel(), mpsc::sync_channel(1));
         let thread = std::thread::Builder::new().spawn(move || {
@@ -149,12 +145,10 @@ struct Worker {
 impl Worker {
     fn run(&mut self, pace: Pace, inbox: &Receiver<Order>, outbox: &mpsc::SyncSender<Box<Job>>) {
         let (mut unfinished, gauges) = (None, Arc::clone(&self.gauges));
+        gauges.worker_clock.get_or_init(thread_clock);
         loop {
             if pace == Pace::Free {
                 self.batch();
-            }
-            if gauges.worker_ns.load(Ordering::Relaxed) == 0 {
-                gauges.worker_ns.store(thread_time().as_nanos() as u64, Ordering::Relaxed);
             }
             let is_new = unfinished.is_none();
             let (direction, mut job) = match unfinished.take().map_or_else(|| inbox.try_recv(), Ok) {

@@ -38,7 +38,7 @@ impl Whole {
         }
         let compiled = CompiledPolicy::new(policy.parse().map_err(|faults| anyhow!("{faults}"))?);
         let engine = Engine::new(compiled.clone(), Setup::new(&compiled, Direction::Download), Nanos(0));
-        Ok(Self(Saturation::new(engine, flows, sizes)))
+        Ok(Self(Saturation::new(engine, Direction::Download, flows, sizes)))
     }
 }
 

@@ -2,23 +2,22 @@
 
 use std::fmt::Write;
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::mpsc::{self, Receiver, Sender, TryRecvError};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use fairwire_bench::{address, udp_to};
+use fairwire_bench::{Saturation, address, thread_clock};
 use fairwire_daemon::WireStatus;
 use fairwire_daemon::service::{self, DataPlane, Metrics, Options, Source};
 use fairwire_engine::{CompiledPolicy, Engine, Job, Setup};
 use fairwire_policy::{Direction, Document, PerDirection};
 use fairwire_sched::Nanos;
+use nix::time::ClockId;
 
-const BATCH: u64 = 32;
 /// Each subscriber has a flow each way, up to this many.
 const MAX_ACTIVE: u32 = 50_000;
-const PACKETS_PER_FLOW: u32 = 2;
 
 pub struct Appliance {
     pub socket: PathBuf,
@@ -29,6 +28,7 @@ pub struct Appliance {
 struct Counters {
     sent_packets: AtomicU64,
     job_ns: AtomicU64,
+    worker_clock: OnceLock<ClockId>,
 }
 
 impl Appliance {
@@ -63,13 +63,18 @@ impl Appliance {
 
     /// The packets that the worker has sent, and its time on jobs.
     pub fn counters(&self) -> (u64, Duration) {
-        let Counters { sent_packets, job_ns } = &*self.counters;
+        let Counters { sent_packets, job_ns, .. } = &*self.counters;
         (sent_packets.load(Ordering::Relaxed), Duration::from_nanos(job_ns.load(Ordering::Relaxed)))
+    }
+
+    /// The CPU time that the worker has had.
+    pub fn worker_time(&self) -> Result<Duration> {
+        Ok(self.counters.worker_clock.wait().now()?.into())
     }
 }
 
 fn policy(subscribers: u32) -> Result<String> {
-    let buffers = subscribers.min(MAX_ACTIVE) * PACKETS_PER_FLOW + 4096;
+    let buffers = subscribers.min(MAX_ACTIVE) * Saturation::PACKETS_PER_FLOW + 4096;
     let mut text =
         format!("[link]\ndownload = '400gbit'\nupload = '400gbit'\naqm = 'none'\nbuffer_packets = {buffers}\n");
     for number in 0..subscribers {
@@ -113,7 +118,7 @@ impl DataPlane for WorkerHandle {
     fn stop(self) {}
 }
 
-/// As on the wire, one slice of a job follows each batch of packets. Each packet that leaves is queued again.
+/// As on the wire, one slice of a job follows each batch of packets.
 fn run_worker(
     compiled: &Arc<CompiledPolicy>,
     flows: u32,
@@ -121,37 +126,25 @@ fn run_worker(
     inbox: &Receiver<Order>,
     outbox: &Sender<Box<Job>>,
 ) {
-    let enqueue = |engine: &mut Engine<u32>, direction: Direction, now: Nanos, flow: u32| {
-        let mut frame = udp_to(flow);
-        if direction == Direction::Upload {
-            frame[26..34].rotate_left(4);
-        }
-        engine.enqueue(now, &frame, 64, flow, &mut |_| panic!("the buffers hold every packet"));
-    };
-    let mut engines = PerDirection::from_fn(|direction| {
-        let mut engine = Engine::new(Arc::clone(compiled), Setup::new(compiled, direction), Nanos(0));
-        (0..flows * PACKETS_PER_FLOW).for_each(|packet| enqueue(&mut engine, direction, Nanos(0), packet % flows));
-        engine
+    counters.worker_clock.get_or_init(thread_clock);
+    let mut loads = PerDirection::from_fn(|direction| {
+        let engine = Engine::new(Arc::clone(compiled), Setup::new(compiled, direction), Nanos(0));
+        Saturation::new(engine, direction, flows, &[64])
     });
     let (start, mut unfinished) = (Instant::now(), None);
     for direction in Direction::ALL.into_iter().cycle() {
-        let (now, engine) = (Nanos(start.elapsed().as_nanos() as u64), &mut engines[direction]);
-        let mut sent = 0;
-        while sent < BATCH
-            && let Some(departure) = engine.dequeue(now, &mut |_| panic!("there is no AQM"))
-        {
-            enqueue(engine, direction, now, departure.frame);
-            sent += 1;
-        }
-        counters.sent_packets.fetch_add(sent, Ordering::Relaxed);
+        let load = &mut loads[direction];
+        load.now = load.now.max(Nanos(start.elapsed().as_nanos() as u64));
+        load.batch();
+        counters.sent_packets.store(loads.download.port.sent + loads.upload.port.sent, Ordering::Relaxed);
 
         let (direction, mut job) = match unfinished.take().map_or_else(|| inbox.try_recv(), Ok) {
             Ok(order) => order,
             Err(TryRecvError::Empty) => continue,
             Err(TryRecvError::Disconnected) => return,
         };
-        let slice_start = Instant::now();
-        if engines[direction].step(now, &mut job) {
+        let (slice_start, Saturation { engine, now, .. }) = (Instant::now(), &mut loads[direction]);
+        if engine.step(*now, &mut job) {
             outbox.send(job).ok();
         } else {
             unfinished = Some((direction, job));

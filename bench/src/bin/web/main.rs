@@ -7,10 +7,11 @@
 mod appliance;
 mod browsers;
 mod server;
+mod timeline;
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::Result;
 use clap::Parser;
@@ -19,6 +20,7 @@ use serde::Serialize;
 
 use self::appliance::Appliance;
 use self::server::ServerProcess;
+use self::timeline::Timeline;
 
 /// Each browser refreshes this many times in a round, once a second.
 const ROUND_SECONDS: u32 = 2;
@@ -61,7 +63,14 @@ struct Results {
     history_hours: f64,
     history_points: usize,
     packets_per_second_alone: Spread,
+    /// From the quiet moments about each spell of work.
     throughput_cost_percent: Estimate,
+    /// From the rounds without the server: at the same moments, and at any that look like work. It should come to nothing.
+    blank_cost_percent: Estimate,
+    /// From whole rounds, pair by pair.
+    direct_cost_percent: Estimate,
+    /// The part of the time that the spells of work take.
+    work_percent: Spread,
     /// The part of its time that the worker spent on snapshots while it was watched.
     worker_snapshot_percent: Spread,
 }
@@ -85,25 +94,24 @@ fn measure(appliance: &Appliance, &Args { subscribers, browsers, rounds, .. }: &
     let (history_hours, history_points) = browsers::day_of_history(server.address)?;
     browsers::wait_for_live_figures(server.address)?;
     let mut page_ms: BTreeMap<_, Vec<f64>> = BTreeMap::new();
-    let (mut alone, mut costs, mut snapshots) = (Vec::new(), Vec::new(), Vec::new());
+    let (clock, mut pairs) = (server.cpu_clock()?, Vec::new());
     for round in 0..rounds {
         server.resume()?;
         // Each round meets the server's polling, once a second, at another phase.
         std::thread::sleep(CATCH_UP + Duration::from_secs(1) * round / rounds);
-        let watched = rates_during(appliance, || {
+        let watched = Timeline::record(appliance, clock, || {
             for (page, ms) in browsers::browse(server.address, browsers, subscribers, round)? {
                 page_ms.entry(page).or_default().push(ms);
             }
             server.pause()
         })?;
-        let unwatched = rates_during(appliance, || {
+        let unwatched = Timeline::record(appliance, clock, || {
             std::thread::sleep(Duration::from_secs(ROUND_SECONDS.into()));
             Ok(())
         })?;
-        alone.push(unwatched.0);
-        costs.push(100.0 * (1.0 - watched.0 / unwatched.0));
-        snapshots.push(100.0 * watched.1);
+        pairs.push((watched, unwatched));
     }
+    let each = |figure: fn(&Timeline, &Timeline) -> f64| pairs.iter().map(move |(on, off)| figure(on, off));
     Ok(Results {
         subscribers,
         browsers,
@@ -111,18 +119,15 @@ fn measure(appliance: &Appliance, &Args { subscribers, browsers, rounds, .. }: &
         server_peak_mb: server.finish()? as f64 / 1e6,
         history_hours,
         history_points,
-        packets_per_second_alone: Spread::of(alone),
-        throughput_cost_percent: Estimate::of(costs),
-        worker_snapshot_percent: Spread::of(snapshots),
+        packets_per_second_alone: Spread::of(each(|_, off| off.packets_per_second())),
+        throughput_cost_percent: Estimate::of(each(|on, _| on.lost_percent(on))),
+        blank_cost_percent: Estimate::of(each(|on, off| off.lost_percent(on) + off.lost_percent(off))),
+        direct_cost_percent: Estimate::of(each(|on, off| {
+            100.0 * (1.0 - on.packets_per_second() / off.packets_per_second())
+        })),
+        work_percent: Spread::of(each(|on, _| on.work_percent())),
+        worker_snapshot_percent: Spread::of(each(|on, _| on.job_percent())),
     })
-}
-
-/// The worker's packets a second, and the part of the time that it spent on snapshots.
-fn rates_during(appliance: &Appliance, work: impl FnOnce() -> Result<()>) -> Result<(f64, f64)> {
-    let (before, start) = (appliance.counters(), Instant::now());
-    work()?;
-    let (after, seconds) = (appliance.counters(), start.elapsed().as_secs_f64());
-    Ok(((after.0 - before.0) as f64 / seconds, (after.1 - before.1).as_secs_f64() / seconds))
 }
 
 fn print(results: &Results) {
@@ -137,5 +142,8 @@ fn print(results: &Results) {
     );
     println!("  packets a second, unwatched     {:.0}", results.packets_per_second_alone);
     println!("  cost in throughput, %           {:.2}", results.throughput_cost_percent);
+    println!("    the same sum, unwatched       {:.2}", results.blank_cost_percent);
+    println!("    from whole rounds             {:.2}", results.direct_cost_percent);
+    println!("  time with work going on, %      {:.1}", results.work_percent);
     println!("  worker's time on snapshots, %   {:.2}", results.worker_snapshot_percent);
 }

@@ -12,6 +12,8 @@ use fairwire_policy::Direction;
 use fairwire_testbed::Process;
 use fairwire_web::{DEFAULT_HISTORY_BYTES, Server, Store};
 use nix::sys::signal::Signal;
+use nix::time::ClockId;
+use nix::unistd::Pid;
 
 /// More than a day, so that the oldest frames have been replaced.
 const HISTORY_SECONDS: u64 = 25 * 3600;
@@ -30,6 +32,10 @@ impl ServerProcess {
         let mut output = BufReader::new(process.stdout.take().context("it has no output")?).lines();
         let address = output.next().context("the web server did not start")??.parse()?;
         Ok(Self { address, process, output })
+    }
+
+    pub fn cpu_clock(&self) -> Result<ClockId> {
+        Ok(ClockId::pid_cpu_clock_id(Pid::from_raw(self.process.id().cast_signed()))?)
     }
 
     pub fn pause(&mut self) -> Result<()> {
