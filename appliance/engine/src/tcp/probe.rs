@@ -6,7 +6,7 @@
 use bytemuck::{CheckedBitPattern, NoUninit};
 
 use super::Micros;
-use super::segment::{Plain, Segment, ahead, flag};
+use super::segment::{Plain, Segment, Timestamps, ahead, flag};
 
 /// A receiver acknowledges at once when it holds more than one full segment (RFC 5681, section 4.2).
 const FULL_SEGMENT: u16 = 1460;
@@ -83,7 +83,7 @@ impl Probe {
     /// The probe that follows this one in its flow.
     pub fn next(self, kind: ProbeKind, segment: &Segment) -> Self {
         let timestamp = segment.timestamps.filter(|_| !kind.is_by_sequence());
-        let value = timestamp.map_or_else(|| segment.end(), |timestamps| timestamps.value);
+        let value = timestamp.map_or_else(|| segment.end(), Timestamps::value);
         // Never 0, so that no reply is all zeros, which means that there is none.
         let serial = self.serial.wrapping_add(1).max(1);
         Self { value, len: u16::try_from(segment.len).unwrap_or(u16::MAX), kind, serial }
@@ -98,13 +98,14 @@ impl Probe {
     /// False only if it does not show that.
     #[inline(always)]
     pub fn may_be_answered_by(self, segment: &Plain<'_>) -> bool {
-        let answer = if self.kind.is_by_sequence() { Some(segment.ack()) } else { segment.echo() };
+        let answer =
+            if self.kind.is_by_sequence() { Some(segment.ack()) } else { segment.timestamps.map(Timestamps::echo) };
         answer.is_some_and(|answer| ahead(answer, self.value) >= 0)
     }
 
     #[inline]
     fn answer_in(self, segment: &Segment) -> Option<u32> {
-        let answer = if self.kind.is_by_sequence() { segment.ack } else { segment.timestamps?.echo };
+        let answer = if self.kind.is_by_sequence() { segment.ack } else { segment.timestamps?.echo() };
         segment.has(flag::ACK).then_some(answer)
     }
 

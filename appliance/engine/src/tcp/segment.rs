@@ -23,33 +23,42 @@ const USUAL_TIMESTAMPS: [u8; 4] = [OPTION_NOP, OPTION_NOP, OPTION_TIMESTAMPS, TI
 
 /// The header of a TCP segment.
 #[derive(Clone, Copy, Debug)]
-pub struct Segment {
+pub struct Segment<'a> {
     pub(super) seq: u32,
     pub(super) ack: u32,
     /// The control bits, and the reserved bits above them.
     pub(super) flags: u16,
     /// The bytes of data.
     pub(super) len: u32,
-    pub(super) timestamps: Option<Timestamps>,
+    pub(super) timestamps: Option<Timestamps<'a>>,
     /// Whether the TCP or IP header has an option besides timestamps and padding, or options that could not be read.
     pub(super) has_other_options: bool,
 }
 
-/// The timestamps option.
+/// The body of the timestamps option. It is read only as far as is needed: the echo ends in a frame's second cache line.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Timestamps {
+pub(super) struct Timestamps<'a>(&'a [u8; 8]);
+
+impl Timestamps<'_> {
     /// TSval: the sender's clock.
-    pub value: u32,
+    #[inline(always)]
+    pub const fn value(self) -> u32 {
+        word_at(self.0, 0)
+    }
+
     /// TSecr: a `value` that the sender has received.
-    pub echo: u32,
+    #[inline(always)]
+    pub const fn echo(self) -> u32 {
+        word_at(self.0, 4)
+    }
 }
 
-impl Segment {
+impl<'a> Segment<'a> {
     /// The TCP header of a frame that is `wire_len` bytes long, starts with `head` and has been parsed as `headers`.
     ///
     /// `None` for other protocols, for fragments, and for a header that is cut short or contradicts the lengths.
-    #[inline]
-    pub fn read(head: &[u8], wire_len: u32, headers: &Headers) -> Option<Self> {
+    #[inline(always)]
+    pub fn read(head: &'a [u8], wire_len: u32, headers: &Headers) -> Option<Self> {
         // A host with segmentation offload may leave the IP length at zero in its own captures.
         let is_unset = headers.ip_len == if headers.key.is_v6() { 40 } else { 0 };
         let ip_len =
@@ -73,7 +82,7 @@ impl Segment {
     }
 
     /// The TCP options of a frame that [`Segment::read`] accepts. `None` if its IP header has options too.
-    pub(super) fn options<'a>(head: &'a [u8], headers: &Headers) -> Option<&'a [u8]> {
+    pub(super) fn options(head: &'a [u8], headers: &Headers) -> Option<&'a [u8]> {
         let plain_ip_header = if headers.key.is_v6() { 40 } else { 20 };
         let tcp = head.get(usize::from(headers.network_offset) + plain_ip_header..)?;
         let options = tcp.get(FIXED_HEADER..usize::from(tcp.get(12)? >> 4) * 4);
@@ -93,11 +102,10 @@ impl Segment {
     }
 }
 
-/// A segment that neither opens nor closes its connection, and has no option but timestamps in their usual place. It is
-/// read only as far as is needed: the echo is in a frame's second cache line.
+/// A segment that neither opens nor closes its connection, and has no option but timestamps in their usual place.
 pub(crate) struct Plain<'a> {
     fixed: &'a [u8; FIXED_HEADER],
-    timestamps: Option<&'a [u8; 8]>,
+    pub(super) timestamps: Option<Timestamps<'a>>,
     /// The bytes of data.
     pub(super) len: u32,
 }
@@ -109,16 +117,16 @@ impl<'a> Plain<'a> {
     pub(crate) fn read(head: &'a [u8], headers: &Headers, take: impl FnOnce(Self) -> bool) -> bool {
         let tcp = head.get(usize::from(headers.network_offset) + usize::from(headers.ip_header_len)..);
         let Some((fixed, rest)) = tcp.and_then(<[u8]>::split_first_chunk) else { return false };
-        let take = |header_len: u32, timestamps: Option<&'a [u8; 8]>| {
+        let take = |header_len: u32, timestamps: Option<Timestamps<'a>>| {
             let len = u32::from(headers.ip_len).checked_sub(u32::from(headers.ip_header_len) + header_len);
             len.is_some_and(|len| take(Self { fixed, timestamps, len }))
         };
         // The top four bits are the header's length in words.
         match u16::from_be_bytes([fixed[12], fixed[13]]) & (0xf000 | flag::SYN | flag::FIN | flag::RST) {
             0x5000 => take(20, None),
-            0x8000 => rest
-                .first_chunk::<12>()
-                .is_some_and(|options| options[..4] == USUAL_TIMESTAMPS && take(32, options.last_chunk())),
+            0x8000 => rest.first_chunk::<12>().is_some_and(|options| {
+                options[..4] == USUAL_TIMESTAMPS && take(32, options.last_chunk().map(Timestamps))
+            }),
             _ => false,
         }
     }
@@ -131,18 +139,6 @@ impl<'a> Plain<'a> {
     #[inline(always)]
     pub(super) const fn ack(&self) -> u32 {
         word_at(self.fixed, 8)
-    }
-
-    /// See [`Timestamps::value`].
-    #[inline(always)]
-    pub(super) fn timestamp(&self) -> Option<u32> {
-        self.timestamps.map(|body| word_at(body, 0))
-    }
-
-    /// See [`Timestamps::echo`].
-    #[inline(always)]
-    pub(super) fn echo(&self) -> Option<u32> {
-        self.timestamps.map(|body| word_at(body, 4))
     }
 }
 
@@ -159,9 +155,9 @@ pub(super) const fn ahead(a: u32, b: u32) -> i32 {
 
 /// The timestamps, and whether there is anything else but padding.
 #[inline]
-fn walk_options(mut options: &[u8]) -> (Option<Timestamps>, bool) {
+fn walk_options(mut options: &[u8]) -> (Option<Timestamps<'_>>, bool) {
     if let Some((&USUAL_TIMESTAMPS, body @ [_, _, _, _, _, _, _, _])) = options.split_first_chunk() {
-        return (Timestamps::read(body), false);
+        return (body.first_chunk().map(Timestamps), false);
     }
     let (mut timestamps, mut has_other) = (None, false);
     loop {
@@ -171,19 +167,12 @@ fn walk_options(mut options: &[u8]) -> (Option<Timestamps>, bool) {
             [kind, len @ 2..=u8::MAX, ..] if usize::from(len) <= options.len() => {
                 let (option, rest) = options.split_at(len.into());
                 match (kind, len) {
-                    (OPTION_TIMESTAMPS, TIMESTAMPS_LEN) => timestamps = Timestamps::read(&option[2..]),
+                    (OPTION_TIMESTAMPS, TIMESTAMPS_LEN) => timestamps = option.last_chunk().map(Timestamps),
                     _ => has_other = true,
                 }
                 rest
             }
             _ => return (timestamps, true),
         };
-    }
-}
-
-impl Timestamps {
-    #[inline]
-    fn read(body: &[u8]) -> Option<Self> {
-        Some(Self { value: u32::from_be_bytes(*body.first_chunk()?), echo: u32::from_be_bytes(*body.last_chunk()?) })
     }
 }

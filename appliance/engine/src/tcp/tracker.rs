@@ -11,7 +11,7 @@ use fairwire_sched::Nanos;
 
 use super::Micros;
 use super::probe::{BELOW_ACK_TIMER, Probe, ProbeKind, Reply, Verdict};
-use super::segment::{Plain, Segment, ahead, flag};
+use super::segment::{Plain, Segment, Timestamps, ahead, flag};
 use super::shared::{Stage, TcpFlow, TcpFlows};
 use crate::packet::FlowKey;
 
@@ -20,6 +20,8 @@ const PROBE_TIMEOUT: Micros = 8_000_000;
 /// A long flow lets a random number of packets, up to this many, pass between probes. That bounds the cost for each
 /// packet. A fixed number could fall in step with the receiver, and never hit the packets that it acknowledges.
 const MOST_SKIP: u8 = 127;
+/// The same for a new flow, from its first sample on. The limit then doubles with each probe.
+const FIRST_SKIP: u8 = 31;
 /// The same for a flow that has had no probe for `OVERDUE`, or that has a doubtful time to confirm.
 const HURRIED_SKIP: u8 = 3;
 const OVERDUE: Micros = 1_000_000;
@@ -128,7 +130,7 @@ impl Tracker {
             return false;
         }
         let (skip, highest) = (flow.skip.load(), flow.highest_timestamp.load());
-        let timestamp = segment.timestamp().unwrap_or(highest);
+        let timestamp = segment.timestamps.map_or(highest, Timestamps::value);
         let has_new_timestamp = ahead(timestamp, highest) > 0;
         // The product keeps the compiler from branching first on the length or the timestamp, which are hard to predict.
         let is_due = (skip == 0) | (now.wrapping_sub(flow.probe_time.load()) > OVERDUE);
@@ -161,9 +163,10 @@ impl Tracker {
         flow.last_ack.store(segment.ack);
         flow.last_arrival.store(now);
         // An echo could be of any packet with the same timestamp, so only the first with a new one can be timed.
-        let new_timestamp = segment.timestamps.filter(|stamps| ahead(stamps.value, flow.highest_timestamp.load()) > 0);
+        let new_timestamp =
+            segment.timestamps.filter(|stamps| ahead(stamps.value(), flow.highest_timestamp.load()) > 0);
         if let Some(timestamps) = new_timestamp {
-            flow.highest_timestamp.store(timestamps.value);
+            flow.highest_timestamp.store(timestamps.value());
         }
 
         let rtt = self.collect(slot);
@@ -307,7 +310,8 @@ impl Tracker {
         }
         let is_keep_alive = offset == -1 && segment.len == 1 && !segment.has(flag::SYN | flag::FIN);
         let is_in_gap = ahead(segment.seq, gap.start) >= 0 && ahead(gap.end, segment.seq) > 0;
-        let was_overtaken = match segment.timestamps.map(|stamps| ahead(stamps.value, flow.highest_timestamp.load())) {
+        let was_overtaken = match segment.timestamps.map(|stamps| ahead(stamps.value(), flow.highest_timestamp.load()))
+        {
             None | Some(0) => is_in_gap && gap_age < self.reordering_window(slot),
             Some(newer_by) => newer_by < 0,
         };
@@ -372,7 +376,7 @@ fn is_settled(flow: &TcpFlow) -> bool {
 fn restart(flow: &TcpFlow, segment: &Segment) {
     flow.next_seq.store(segment.seq);
     // In the middle of a connection, a packet with the same timestamp may have passed unseen.
-    let timestamp = segment.timestamps.map_or(0, |timestamps| timestamps.value);
+    let timestamp = segment.timestamps.map_or(0, Timestamps::value);
     flow.highest_timestamp.store(timestamp);
     match flow.stage.load() {
         Stage::Idle | Stage::Sent => flow.abandon_probe(),
@@ -385,7 +389,7 @@ fn restart(flow: &TcpFlow, segment: &Segment) {
 /// Ends a probe whose reply has come, and returns the round trip if that is a sample.
 #[inline(never)]
 fn conclude(flow: &TcpFlow, reply: Reply) -> Option<Micros> {
-    let (estimate, mut doubts, most_skip) = (flow.rtt.load(), flow.doubts.load(), flow.most_skip.load());
+    let (estimate, mut doubts) = (flow.rtt.load(), flow.doubts.load());
     // The two threads read the clock once for a batch, so a very fast reply can seem to be earlier than its probe.
     let elapsed = ahead(reply.time, flow.probe_time.load()).max(1).cast_unsigned();
     let sample = match reply.judge(elapsed, estimate) {
@@ -409,6 +413,7 @@ fn conclude(flow: &TcpFlow, reply: Reply) -> Option<Micros> {
     if sample.is_some() || elapsed + BELOW_ACK_TIMER < flow.least_doubtful.load() {
         doubts = 0;
     }
+    let most_skip = flow.most_skip.load() | if sample.is_some() { FIRST_SKIP } else { 0 };
     flow.skip.store(random(flow, reply.time) & most_skip & if doubts > 0 { HURRIED_SKIP } else { MOST_SKIP });
     // A flow whose probes give no samples tries twice as often.
     flow.most_skip.store((most_skip << 1 | 1) & if sample.is_some() { MOST_SKIP } else { MOST_SKIP / 2 });
