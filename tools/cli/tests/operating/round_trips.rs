@@ -16,8 +16,9 @@ use crate::capture::{Capture, tshark};
 use crate::site::{PATIENCE, Site, all_cores, installed};
 
 /// By [`Direction::index`]: the round trip from the appliance to that direction's receiver. The cables are
-/// threads, which a virtual machine can wake some milliseconds late, so these are long.
-const RTT_MS: [f64; 2] = [140.0, 280.0];
+/// threads, which a busy virtual machine wakes ten milliseconds late, so these are long. Their sum stays well under the
+/// second after which a SYN is sent again.
+const RTT_MS: [f64; 2] = [280.0, 350.0];
 /// The port of the transfer in each direction.
 const PORTS: [u16; 2] = [8001, 8002];
 const TRANSFER_BYTES: usize = 1_100_000;
@@ -25,12 +26,12 @@ const TRANSFER_BYTES: usize = 1_100_000;
 const LOST_FRAMES: [u32; 3] = [500, 510, 650];
 /// Those that others overtake before the appliance. A veth can do that too, when its sender changes CPU.
 const LATE_FRAMES: [u32; 4] = [300, 301, 400, 401];
-const LATENESS: Duration = Duration::from_millis(20);
+const LATENESS: Duration = Duration::from_millis(30);
 
 const POLICY: &str = r#"
 [link]
-download = "2mbit"
-upload = "2mbit"
+download = "1400kbit"
+upload = "1400kbit"
 aqm = "none"
 
 [[class]]
